@@ -1,0 +1,74 @@
+"""Writes sample checkpoints in the current format: `python -m tests.state.samples`.
+
+Each sample has the checkpoint, the input that follows it, and the messages that the writing release gave
+for that input. The files of a format that has been released must never be written again.
+"""
+
+import gzip
+import json
+from pathlib import Path
+
+import streamid_sim as sim
+
+from streamid._core.messages import Event, Model
+from streamid._decode.batches import encode_batch
+from streamid._service.checkpoint import Bookmark, Checkpoint, catalogue
+from streamid._service.config import Config
+from streamid._service.pipeline import Pipeline
+from streamid._state.codec import dump
+from streamid._state.versions import VERSION
+from tests.engine.support import only_loads_at, partly_metered, without_angles
+from tests.service.harness import frames_of
+from tests.service.runs import RATE_HZ, TIE, scenario
+
+FORMATS = Path(__file__).with_name("formats")
+TREE = sim.random_feeder(9, 2)
+LEAVES = [b for b in TREE.buses if b == TREE.source or sum(b in line.ends for line in TREE.lines) == 1]
+THREE_PHASE = sim.random_feeder(4, 1, ties=1, three_phase=True)
+QUIET = {"rate_hz": RATE_HZ, "noise": 1e-5}
+QUARTER_HOURS = {"frames_per_row": 45000, "load_spread": 0.3, "load_memory_s": 900, "noise": 2e-4}
+
+# The scenario, the second at which it is saved, and the settings.
+SAMPLES = {
+    "three-phase": (
+        sim.Scenario(THREE_PHASE, 265, [sim.Switching(253, [THREE_PHASE.ties[0].ends])], **QUIET),
+        242,
+        {},
+    ),
+    "hidden-buses": (partly_metered(only_loads_at(TREE, LEAVES), 265, LEAVES, **QUIET), 242, {}),
+    "unmetered-load": (partly_metered(TREE, 625, LEAVES, **QUIET), 602, {}),
+    "smart-meters": (partly_metered(TREE, 900 * 1006, LEAVES, **QUARTER_HOURS), 900 * 1000, {}),
+    "named-method": (scenario(175), 152, {"method": "constrained", "memory": "recursive"}),
+    "sensor-fault": (scenario(185, sim.GainJump(150, "2", until_s=166)), 162, {}),
+    "pending-alarm": (scenario(175, sim.Switching(153, [TIE])), 153.2, {}),
+}
+
+
+def write(name, story, saved_at_s, settings):
+    frames = frames_of(sim.simulate(story, seed=1))
+    frames = without_angles(frames) if name == "smart-meters" else frames
+    saved = int((frames.time_s < story.start_s + saved_at_s - 1e-3).sum())
+    pipeline = Pipeline("sample", Config(**settings))
+    pipeline.accept(frames[:saved])
+    earlier = [output for output in pipeline.advance() if isinstance(output, Model | Event)]
+    folder = FORMATS / str(VERSION) / name
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "checkpoint.bin").write_bytes(dump(Checkpoint(7, pipeline.state), catalogue()))
+    (folder / "sequel.arrows").write_bytes(encode_batch(frames[saved:]))
+    pipeline.accept(frames[saved:])
+    later = [output for output in pipeline.advance() if isinstance(output, Model | Event)]
+    facts = {
+        "settings": settings,
+        "earlier_ids": [message.id for message in earlier],
+        "messages": [message.model_dump(mode="json") for message in later],
+    }
+    (folder / "sequel.json.gz").write_bytes(gzip.compress(json.dumps(facts).encode(), mtime=0))
+    told = [getattr(message, "status", None) or message.kind.value for message in [*earlier[-2:], *later]]
+    print(f"{name}: {' '.join(told[:2])} | {' '.join(told[2:])}")
+
+
+if __name__ == "__main__":
+    for name, sample in SAMPLES.items():
+        write(name, *sample)
+    bookmark = dump(Bookmark(12, 7, {"sample": 3}), catalogue())
+    (FORMATS / str(VERSION) / "bookmark.bin").write_bytes(bookmark)
