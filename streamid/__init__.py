@@ -12,11 +12,11 @@ from streamid._core.messages import Event, Model
 from streamid._core.settings import Settings
 
 if TYPE_CHECKING:
-    from streamid._engine.arrays import identify
     from streamid._engine.engine import Engine
+    from streamid._engine.from_arrays import identify
 else:
     # They bring in scipy, which would triple the time that a command takes to print its help.
-    _LAZY = {"Engine": "streamid._engine.engine", "identify": "streamid._engine.arrays"}
+    _LAZY = {"Engine": "streamid._engine.engine", "identify": "streamid._engine.from_arrays"}
 
     def __getattr__(name: str) -> object:
         if name not in _LAZY:

@@ -12,19 +12,21 @@ import numpy as np
 import streamid_sim as sim
 
 from streamid._core.frames import Frames, Terminal
-from streamid._core.reference import RecordedLine
 from streamid._core.settings import Method, Settings
 from streamid._engine.batch import identify_frames
-from streamid._estimate.layout import UnsupportedError
-from streamid._estimate.likelihood import NUMERICAL_FAILURES
-from streamid._estimate.survey import take_survey
-from streamid._methods.contract import Inputs, Result
-from streamid._methods.readings import unloaded_of
-from streamid._methods.registry import run_method
-from streamid._methods.scoring import Truth, result_of_model
-from streamid._moments.blocks import Blocks
-from streamid._moments.moments import Moments
-from streamid._moments.sample import Sample
+from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES
+from streamid._estimation.papers.contract import Inputs, Result
+from streamid._estimation.papers.referred_readings import unloaded_of
+from streamid._estimation.papers.registry import run_method
+from streamid._estimation.papers.scoring import Truth, result_of_model
+from streamid._estimation.regression.impedance_regression import regress_impedances
+from streamid._estimation.regression.phase_layout import UnsupportedError
+from streamid._measurement.moments.blocks import Blocks
+from streamid._measurement.moments.sample import Sample
+from streamid._measurement.moments.scatter import Moments
+from streamid._measurement.records import Records
+from streamid._network.equivalents import equivalent_line
+from streamid._network.network import Network
 
 START_S = 1_767_268_800.0
 T = TypeVar("T")
@@ -101,11 +103,11 @@ class Case:
             z = z * np.tile(np.exp(-1j * np.angle(self.v)), 2)
         moments = Moments.of(_blocks(z, angles))
         try:
-            survey = take_survey(self.terminals, moments, self.settings)
+            regression = regress_impedances(self.terminals, moments, self.settings)
         except (UnsupportedError, *NUMERICAL_FAILURES):
-            survey = None
-        records = tuple(map(RecordedLine, self.lines))
-        return Inputs(self.terminals, moments, sample.z, survey, self.settings, records)
+            regression = None
+        records = Records(Network.of(map(equivalent_line, self.lines)))
+        return Inputs(self.terminals, moments, sample.z, regression, self.settings, records)
 
     @property
     def frames(self) -> Frames:

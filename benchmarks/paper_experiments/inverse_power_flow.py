@@ -10,10 +10,10 @@ import numpy as np
 import streamid_sim as sim
 
 from benchmarks.reporting import table
-from streamid._cli.compare_text import rounded
+from streamid._cli.comparison.score_table import rounded
 from streamid._core.frames import Terminal
 from streamid._core.settings import Method
-from streamid._estimate.kron import kron_reduced
+from streamid._network.kron import kron_reduced
 
 from .harness import Case, cell
 

@@ -8,7 +8,7 @@ import numpy as np
 import streamid_sim as sim
 
 from benchmarks.reporting import table
-from streamid._cli.compare_text import rounded
+from streamid._cli.comparison.score_table import rounded
 from streamid._core.settings import Method
 
 from .harness import Case, cell, complex_normal

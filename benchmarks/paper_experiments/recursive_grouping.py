@@ -9,11 +9,11 @@ import streamid_sim as sim
 from scipy.signal import lfilter
 
 from benchmarks.reporting import table
-from streamid._cli.compare_text import rounded
+from streamid._cli.comparison.score_table import rounded
 from streamid._core.frames import Terminal
 from streamid._core.settings import Method
-from streamid._methods.contract import Result
-from streamid._methods.scoring import visible_lines
+from streamid._estimation.papers.contract import Result
+from streamid._estimation.papers.scoring import visible_lines
 
 from .harness import Case, cell
 from .inverse_power_flow import SNR_125_DB

@@ -8,10 +8,10 @@ import numpy as np
 import streamid_sim as sim
 
 from benchmarks.reporting import table
-from streamid._cli.compare_text import rounded
+from streamid._cli.comparison.score_table import rounded
 from streamid._core.settings import Method
-from streamid._estimate.wcwf import truncated_filter
-from streamid._methods.least_squares import condition_number
+from streamid._estimation.papers.matrices.least_squares import condition_number
+from streamid._estimation.wiener_filter import truncated_filter
 
 from .harness import Case, cell, complex_normal
 

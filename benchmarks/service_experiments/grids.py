@@ -10,14 +10,14 @@ from aiokafka.partitioner import DefaultPartitioner
 
 from service_experiments.rig import PARTITIONS
 from streamid._core.frames import Frames
-from streamid._decode.batches import encode_batch
-from streamid._decode.table import to_table
-from streamid._service.checkpoint import Bookmark, Checkpoint, catalogue
-from streamid._service.config import Config
-from streamid._service.pipeline import Pipeline
-from streamid._service.store import Store
-from streamid._service.topics import TOPIC_SETTINGS, Topic
-from streamid._state.graph import flatten, rebuild
+from streamid._io.decoding.batches import encode_batch
+from streamid._io.decoding.table import to_table
+from streamid._service.checkpoints.checkpoint import Bookmark, Checkpoint, catalogue
+from streamid._service.checkpoints.graph import flatten, rebuild
+from streamid._service.checkpoints.store import Store
+from streamid._service.configuration.config import Config
+from streamid._service.kafka.topics import TOPIC_SETTINGS, Topic
+from streamid._service.scheduling.pipeline import Pipeline
 from tests.service.harness import frames_of
 
 RATE_HZ, BATCH_S, BATCH_ROWS = 50, 0.1, 5

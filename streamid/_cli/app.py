@@ -12,20 +12,20 @@ from typing import Annotated
 import typer
 from threadpoolctl import threadpool_limits
 
-from streamid._cli.bridge import bridge
-from streamid._cli.compare import compare
-from streamid._cli.convert import convert
-from streamid._cli.demo import demo
-from streamid._cli.export import export
-from streamid._cli.feed import feed
-from streamid._cli.identify import identify
-from streamid._cli.inspect import inspect
-from streamid._cli.replay import replay
-from streamid._cli.reset import reset
-from streamid._cli.run import run
-from streamid._cli.schema import schema
-from streamid._cli.simulate import simulate
-from streamid._cli.terminal import tell
+from streamid._cli.commands.bridge import bridge
+from streamid._cli.commands.compare import compare
+from streamid._cli.commands.convert import convert
+from streamid._cli.commands.demo import demo
+from streamid._cli.commands.export import export
+from streamid._cli.commands.feed import feed
+from streamid._cli.commands.identify import identify
+from streamid._cli.commands.inspect import inspect
+from streamid._cli.commands.replay import replay
+from streamid._cli.commands.reset import reset
+from streamid._cli.commands.run import run
+from streamid._cli.commands.schema import schema
+from streamid._cli.commands.simulate import simulate
+from streamid._cli.rendering.terminal import tell
 from streamid._core.errors import StreamidError
 
 _INTERRUPTED = 130

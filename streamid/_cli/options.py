@@ -11,14 +11,14 @@ import typer
 
 from streamid._core.errors import InputError, SettingsError
 from streamid._core.settings import Method
-from streamid._files.options import AngleUnit, DateOrder, DecimalMark, ReadOptions, Voltage
+from streamid._io.text.read_options import AngleUnit, DateOrder, DecimalMark, ReadOptions, Voltage
 
 _READING = "Reading files"
 
 
 def _grid_name(given: str) -> str:
     """The name as the service would take it from a record's key."""
-    from streamid._decode.records import decode_grid
+    from streamid._io.decoding.kafka_records import decode_grid
 
     try:
         return decode_grid(os.fsencode(given))
@@ -128,7 +128,7 @@ def _reading(
     time_zone: TimeZone = None,
     voltage: VoltageChoice = None,
 ) -> Reading:
-    from streamid._files.zones import parse_zone
+    from streamid._io.text.zones import parse_zone
 
     zone = None if time_zone is None else parse_zone(time_zone)
     return Reading(channels, ReadOptions(encoding, decimal, date_order, angle_unit, zone, voltage))

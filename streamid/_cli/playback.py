@@ -8,36 +8,38 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from streamid._align.aligner import Aligner
-from streamid._archive.folders import frame_files, is_archive
 from streamid._cli.options import Reading
-from streamid._cli.terminal import tell
+from streamid._cli.rendering.terminal import tell
 from streamid._core.errors import InputError
 from streamid._core.frames import Frames
-from streamid._core.reference import RecordedLine
 from streamid._core.settings import Method, Settings
-from streamid._files.options import ReadOptions
-from streamid._files.recording import Recording, read_recording
-from streamid._files.reference import read_reference
+from streamid._io.archive.folders import frame_files, is_archive
+from streamid._io.importers.reference_file import read_reference
+from streamid._io.recordings.recording import Recording, read_recording
+from streamid._io.text.read_options import ReadOptions
+from streamid._measurement.alignment.aligner import Aligner
+from streamid._measurement.records import Records
 
 
 class Setup(NamedTuple):
     """What the flags, the variables and the configuration file say about one grid."""
 
     settings: Settings
-    reference: tuple[RecordedLine, ...]
+    reference: Records
     wait_s: float
 
 
 def load_setup(
     grid: str, config_path: Path | None, method: Method | None, reference: Path | None, options: ReadOptions
 ) -> Setup:
-    from streamid._service.config import load_config
+    from streamid._service.configuration.config import load_config
 
     config = load_config(config_path, method=method, reference=reference)
     records = config.reference_for(grid)
     return Setup(
-        config.settings_for(grid), read_reference(records, options) if records else (), config.wait_s
+        config.settings_for(grid),
+        Records(read_reference(records, options)) if records else Records(),
+        config.wait_s,
     )
 
 

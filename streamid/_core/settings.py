@@ -11,6 +11,7 @@ class Method(StrEnum):
     """How the published admittance matrix is estimated."""
 
     LIKELIHOOD = "likelihood"
+    RECORDS = "records"
     WCWF = "wcwf"
     IMPEDANCE = "impedance"
     LEAST_SQUARES = "least-squares"

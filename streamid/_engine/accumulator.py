@@ -7,14 +7,14 @@ from itertools import pairwise
 from streamid._core.arrays import Complexes, Reals
 from streamid._core.frames import Terminal
 from streamid._core.settings import Memory, Settings
-from streamid._estimate.likelihood import Fit
-from streamid._estimate.survey import Survey
-from streamid._moments.blocks import Averager, Blocks
-from streamid._moments.moments import Moments
-from streamid._moments.sample import Sample
-from streamid._moments.window import Forgetting, Window
-from streamid._watch.jolts import Jolts
-from streamid._watch.wander import has_wandered
+from streamid._detection.drift.mean_shift import has_shifted
+from streamid._detection.unmetered.step_outliers import StepOutliers
+from streamid._estimation.likelihood.gauss_newton import Fit
+from streamid._estimation.regression.impedance_regression import ImpedanceRegression
+from streamid._measurement.moments.blocks import Averager, Blocks
+from streamid._measurement.moments.sample import Sample
+from streamid._measurement.moments.scatter import Moments
+from streamid._measurement.moments.window import Forgetting, Window
 
 _DAY_S = 86400.0
 
@@ -27,7 +27,7 @@ class Accumulator:
     ) -> None:
         self._channels, self._settings, self._period_s = 2 * len(terminals), settings, period_s
         self._averager = Averager(len(terminals), period_s, all(terminal.angles for terminal in terminals))
-        self._memory, self._jolts = self._new_memory(), Jolts()
+        self._memory, self._step_outliers = self._new_memory(), StepOutliers()
         self.sample = Sample(self._channels, self.window_frames) if samples else None
         self.frames, self._unwatched = 0, False
 
@@ -62,7 +62,7 @@ class Accumulator:
         self.frames += len(z)
         self._unwatched |= not watched
 
-    def fold(self, steady: Fit | None, inexact: Survey | None) -> Moments:
+    def fold(self, steady: Fit | None, inexact: ImpedanceRegression | None) -> Moments:
         """Moves the frames into the window, and gives what they added to it.
 
         There is a gap where they have wandered from the `steady` fit, or jolt an `inexact` survey.
@@ -70,16 +70,16 @@ class Accumulator:
         blocks, self._unwatched = self._averager.take(despike=self._unwatched), False
         if self.sample:
             self.sample.add(blocks)
-        jolts = self._jolts.among(blocks, self.moments, inexact) if inexact else []
-        blocks.has_step[jolts] = False
+        outliers = self._step_outliers.among(blocks, self.moments, inexact) if inexact else []
+        blocks.has_step[outliers] = False
         added = Moments.empty(self._channels)
-        for piece, (start, stop) in enumerate(pairwise([0, *jolts, len(blocks)])):
-            added += self._remember(blocks[start:stop], steady, after_jolt=piece > 0)
+        for piece, (start, stop) in enumerate(pairwise([0, *outliers, len(blocks)])):
+            added += self._remember(blocks[start:stop], steady, after_outlier=piece > 0)
         return added
 
-    def _remember(self, blocks: Blocks, steady: Fit | None, after_jolt: bool) -> Moments:
+    def _remember(self, blocks: Blocks, steady: Fit | None, after_outlier: bool) -> Moments:
         moments = added = Moments.of(blocks)
-        if after_jolt or (steady and has_wandered(steady, self.moments, moments)):
+        if after_outlier or (steady and has_shifted(steady, self.moments, moments)):
             gap = Moments.gap(self._channels, blocks.angles)
             self._memory.add_gap(gap)
             added = gap + moments

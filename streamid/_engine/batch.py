@@ -10,13 +10,13 @@ import numpy as np
 from streamid._core.errors import InputError
 from streamid._core.frames import Frames
 from streamid._core.messages import Event, EventKind, Message, Model
-from streamid._core.reference import RecordedLine
 from streamid._core.settings import Memory, Settings
 from streamid._engine.engine import Engine
 from streamid._engine.roster import Roster
 from streamid._engine.tracker import Tracker
-from streamid._estimate.estimator import Estimate
-from streamid._methods.contract import Inputs
+from streamid._estimation.estimator import Estimate
+from streamid._estimation.papers.contract import Inputs
+from streamid._measurement.records import Records
 
 _GROWTH_BETWEEN_FITS = 2.0
 # A recording of up to so many phasors is first fitted in one go; a longer one is never held whole.
@@ -89,11 +89,11 @@ def _identified(
     chunks: Iterable[Frames],
     grid: str,
     settings: Settings | None,
-    reference: Iterable[RecordedLine],
+    reference: Records | None,
     samples: bool,
 ) -> tuple[Model, Inputs | None]:
     settings = (settings or Settings()).model_copy(update={"window_s": _FOR_EVER_S, "memory": Memory.WINDOW})
-    chunks, reference = iter(chunks), tuple(reference)
+    chunks = iter(chunks)
     held: list[Frames] = []
     if whole := _whole(chunks, held):
         once = _OneFitEngine(grid, settings, reference)
@@ -110,14 +110,14 @@ def identify_frames(
     chunks: Iterable[Frames],
     grid: str = "default",
     settings: Settings | None = None,
-    reference: Iterable[RecordedLine] = (),
+    reference: Records | None = None,
 ) -> Model:
     """The model of the grid as it is at the end of the frames, which must be in time order."""
     return _identified(chunks, grid, settings, reference, samples=False)[0]
 
 
 def inputs_of(
-    chunks: Iterable[Frames], settings: Settings | None = None, reference: Iterable[RecordedLine] = ()
+    chunks: Iterable[Frames], settings: Settings | None = None, reference: Records | None = None
 ) -> tuple[Model, Inputs]:
     """As `identify_frames`, with what any other method needs to estimate the same grid."""
     model, inputs = _identified(chunks, "default", settings, reference, samples=True)

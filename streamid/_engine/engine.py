@@ -10,24 +10,24 @@ from streamid._core.arrays import Complexes, Mask, Reals
 from streamid._core.errors import InputError
 from streamid._core.frames import MAX_TERMINALS, Frames, Terminal, in_order
 from streamid._core.messages import Message
-from streamid._core.reference import RecordedLine
 from streamid._core.settings import Settings
-from streamid._engine.events import Reporter
-from streamid._engine.models import Publisher
-from streamid._engine.records import Records
+from streamid._detection.drift.cumulative_drift import Drifted
+from streamid._detection.hypotheses.explanation import Cause, Explanation
+from streamid._detection.unmetered.impedance_change import Shift
+from streamid._detection.unmetered.supply import Supply
+from streamid._detection.verdict import Lost, Recovery
+from streamid._engine.reporting.differences import Comparison
+from streamid._engine.reporting.events import Reporter
+from streamid._engine.reporting.models import Publisher
 from streamid._engine.roster import Roster
 from streamid._engine.tracker import Change, Cut, Happening, Restart, Tracker
-from streamid._estimate.estimator import Estimate
-from streamid._estimate.layout import listed
-from streamid._methods.contract import Inputs
-from streamid._methods.registry import METHODS
-from streamid._moments.blocks import next_tick_s
-from streamid._moments.pace import Pacer
-from streamid._watch.answers import Shift
-from streamid._watch.explanation import Cause, Explanation
-from streamid._watch.ledger import Drifted
-from streamid._watch.supply import Supply
-from streamid._watch.verdict import Lost, Recovery
+from streamid._estimation.estimator import Estimate
+from streamid._estimation.papers.contract import Inputs
+from streamid._estimation.papers.registry import METHODS
+from streamid._estimation.regression.phase_layout import listed
+from streamid._measurement.moments.blocks import next_tick_s
+from streamid._measurement.moments.pace import Pacer
+from streamid._measurement.records import Records
 
 _FRAMES_FOR_RATE = 6
 
@@ -40,9 +40,9 @@ class Engine:
     """
 
     def __init__(
-        self, grid: str = "default", settings: Settings | None = None, reference: Iterable[RecordedLine] = ()
+        self, grid: str = "default", settings: Settings | None = None, reference: Records | None = None
     ):
-        self._grid, self._settings, self._records = grid, settings or Settings(), Records(reference)
+        self._grid, self._settings, self._records = grid, settings or Settings(), Comparison(reference)
         self._reporter = Reporter(grid, self._records)
         self._roster: Roster | None = None
         self._pacer: Pacer | None = None
@@ -99,9 +99,9 @@ class Engine:
             "armed": float(bool(roster and roster.tracker.armed)),
         }
 
-    def _configure(self, settings: Settings, reference: Iterable[RecordedLine]) -> None:
+    def _configure(self, settings: Settings, reference: Records) -> None:
         """Goes on under other settings and records, keeping what still applies."""
-        self._settings, self._records = settings, Records(reference)
+        self._settings, self._records = settings, Comparison(reference)
         self._reporter.records = self._records
         if self._roster:
             self._roster.configure(settings, self._samples)
@@ -113,7 +113,7 @@ class Engine:
     def _looks_changed(self, frames: Frames) -> bool:
         """Whether frames that are yet to be pushed are at odds with the model. It changes no state."""
         tracker = self._roster.tracker if self._roster else None
-        if tracker is None or tracker.detector.belief is None:
+        if tracker is None or tracker.detector.posterior is None:
             return False
         frames = frames.on(tracker.terminals)
         return not tracker.detector.would_clear(frames.i, frames.v)
@@ -242,9 +242,9 @@ class Engine:
             tracker.terminals,
             estimate.moments,
             tracker.gathered.sample.z,
-            estimate.survey,
+            estimate.regression,
             self._settings,
-            self._records.lines,
+            self._records.records,
         )
 
     def _on_devices(self, roster: Roster, estimate: Estimate) -> tuple[list[str], list[str]]:
@@ -252,7 +252,7 @@ class Engine:
         tracker, silent, used = roster.tracker, roster.presence.silent, roster.used
         reasons, notes = [], []
         retired = np.array([terminal in roster.retired for terminal in roster.terminals])
-        dead = silent & np.where(used, tracker.detector.belief is None, ~retired)
+        dead = silent & np.where(used, tracker.detector.posterior is None, ~retired)
         if dead.any():
             reasons.append(
                 f"no new readings come from bus {listed(roster.buses(dead))}: a dead or frozen channel"

@@ -9,11 +9,11 @@ import numpy as np
 from streamid._core.arrays import Complexes, Indices, Mask, Reals
 from streamid._core.frames import Terminal
 from streamid._core.settings import Settings
+from streamid._detection.limits import Limits
+from streamid._detection.sensors.presence import Presence
+from streamid._detection.sensors.screening import Screen
 from streamid._engine.tracker import Happening, Tracker
-from streamid._estimate.estimator import Estimate
-from streamid._watch.limits import Limits
-from streamid._watch.presence import Presence
-from streamid._watch.readings import Screen
+from streamid._estimation.estimator import Estimate
 
 # Where no model covers for a silent device, it is waited for so long; then the grid is learned without it.
 _PATIENCE_S = 60.0
@@ -99,7 +99,7 @@ class Roster:
     def drop_silent(self, now_s: float) -> None:
         """Goes on from the other terminals' moments where no model can cover for a silent one."""
         old = self.tracker
-        if old.detector.belief or not self.presence.silent.any():
+        if old.detector.posterior or not self.presence.silent.any():
             return
         gone, live = self.presence.silent & self.used, set(self._live())
         kept = tuple(terminal for terminal in old.terminals if terminal in live)

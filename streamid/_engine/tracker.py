@@ -10,23 +10,23 @@ import numpy as np
 from streamid._core.arrays import Complexes, Mask, Reals
 from streamid._core.frames import Terminal
 from streamid._core.settings import Settings
+from streamid._detection.detector import Detector
+from streamid._detection.drift.cumulative_drift import LEAST_CHANGE, CumulativeDrift, Drifted
+from streamid._detection.drift.drift_test import DriftWatch
+from streamid._detection.hypotheses.explanation import Cause
+from streamid._detection.limits import Limits
+from streamid._detection.unmetered.impedance_change import ImpedanceChangeTest, Shift
+from streamid._detection.unmetered.supply import Supply, SupplyWatch
+from streamid._detection.verdict import Cleared, Finding, Lost, Outcome, Recovery
 from streamid._engine.accumulator import Accumulator
-from streamid._estimate.belief import Belief
-from streamid._estimate.estimator import Estimate, Estimator, Inheritance
-from streamid._estimate.layout import UnsupportedError
-from streamid._estimate.likelihood import Fit
-from streamid._estimate.noise import Noise
-from streamid._estimate.survey import Survey, take_survey
-from streamid._estimate.topology import Element
-from streamid._moments.moments import Moments
-from streamid._watch.answers import AnswerWatch, Shift
-from streamid._watch.detector import Detector
-from streamid._watch.drift import DriftWatch
-from streamid._watch.explanation import Cause
-from streamid._watch.ledger import LEAST_CHANGE, Drifted, Ledger
-from streamid._watch.limits import Limits
-from streamid._watch.supply import Supply, SupplyWatch
-from streamid._watch.verdict import Cleared, Finding, Lost, Outcome, Recovery
+from streamid._estimation.estimator import Estimate, Estimator, Inheritance
+from streamid._estimation.likelihood.gauss_newton import Fit
+from streamid._estimation.likelihood.posterior import Posterior
+from streamid._estimation.likelihood.structure import Edge
+from streamid._estimation.regression.impedance_regression import ImpedanceRegression, regress_impedances
+from streamid._estimation.regression.noise import Noise
+from streamid._estimation.regression.phase_layout import UnsupportedError
+from streamid._measurement.moments.scatter import Moments
 
 # While a sensor is out the moments stand still; after so long they start afresh without it.
 _LONG_FAULT_S = 300.0
@@ -72,27 +72,27 @@ class Tracker:
         self.buses = list(dict.fromkeys(terminal.bus for terminal in terminals))
         self._noise: Noise | None = None
         self._trusted = False
-        self._ledger = Ledger()
-        self._fitted: Belief | None = None
+        self._cumulative_drift = CumulativeDrift()
+        self._fitted: Posterior | None = None
         self._supply: SupplyWatch | None = None
         self._was_ready, self._folded_s = False, 0.0
         self._begin(())
 
-    def _begin(self, beliefs: tuple[Belief, ...], moving: bool = False) -> None:
+    def _begin(self, posteriors: tuple[Posterior, ...], moving: bool = False) -> None:
         """Starts fresh moments, with these beliefs to stand for the earlier ones."""
         size = len(self.terminals)
         inheritance = None
         self._left_out: Mask = np.zeros(size, bool)
-        if beliefs and self._noise:
+        if posteriors and self._noise:
             self._left_out = self.detector.ignored
-            inheritance = Inheritance(beliefs, self._noise, self._left_out)
+            inheritance = Inheritance(posteriors, self._noise, self._left_out)
         self._estimator = Estimator(self.terminals, self._settings, inheritance)
         self.gathered = Accumulator(self.terminals, self._settings, self._period_s, self._samples)
         self._newer = Moments.empty(2 * size)
         self._drift = DriftWatch(2 * size, self.detector.limits.evidence, moving)
-        self._answers: AnswerWatch | None = None
+        self._impedance_change: ImpedanceChangeTest | None = None
         self._steady_fit: Fit | None = None
-        self._inexact: Survey | None = None
+        self._inexact: ImpedanceRegression | None = None
         self._paused_frames, self._inherits = 0, inheritance is not None
 
     def configure(self, settings: Settings, samples: bool) -> None:
@@ -118,7 +118,9 @@ class Tracker:
     @property
     def armed(self) -> bool:
         """Whether a switching would be noticed."""
-        return self.detector.belief is not None or bool(self._answers and self._answers.armed)
+        return self.detector.posterior is not None or bool(
+            self._impedance_change and self._impedance_change.armed
+        )
 
     @property
     def has_model(self) -> bool:
@@ -137,7 +139,7 @@ class Tracker:
     def push(self, time_s: Reals, z: Complexes, whole: bool) -> Iterator[Happening]:
         """Takes frames (rows, 2n); those that lack a reading of a device that is not silent are skipped."""
         if not whole:
-            excused = np.tile(self.detector.silent, 2) & (self.detector.belief is not None)
+            excused = np.tile(self.detector.silent, 2) & (self.detector.posterior is not None)
             kept = (np.isfinite(z) | excused).all(axis=1)
             self.incomplete += len(kept) - int(kept.sum())
             time_s, z = time_s[kept], z[kept]
@@ -162,9 +164,9 @@ class Tracker:
                 if self._is_creep(outcome):
                     continue
                 yield Change(outcome, self.detector.doubted)
-                if beliefs := tuple(one.belief for one in outcome.explanations if one.belief):
+                if posteriors := tuple(one.posterior for one in outcome.explanations if one.posterior):
                     decided_s, self._fitted = outcome.decided_s, None
-                    self._begin(beliefs if self._trusted else ())
+                    self._begin(posteriors if self._trusted else ())
             else:
                 yield outcome
                 if isinstance(outcome, Lost):
@@ -177,14 +179,14 @@ class Tracker:
         found, topology = finding.explanations[0], finding.before
         if found.cause is not Cause.IMPEDANCE:
             return False
-        line = Element.line(topology.layout, *found.buses)
+        line = Edge.line(topology.layout, *found.buses)
         if abs(found.amount) >= LEAST_CHANGE:
-            self._ledger.forget(line)
+            self._cumulative_drift.forget(line)
             return False
         # The detector's own belief has put the drift so far down to the gains.
         if self._trusted and self._fitted and line in self._fitted.topology.elements:
             index = self._fitted.topology.elements.index(line)
-            self._ledger.follow(self._fitted, index)
+            self._cumulative_drift.follow(self._fitted, index)
             self._begin((self._fitted.with_element_loosened(index, LEAST_CHANGE),), moving=True)
         return True
 
@@ -192,7 +194,7 @@ class Tracker:
         if self.detector.ignores_any and (self.detector.ignored & ~self._left_out).any():
             self._paused_frames += len(cleared.z)
             return
-        self.gathered.add(cleared.time_s, cleared.z, watched=self.detector.belief is not None)
+        self.gathered.add(cleared.time_s, cleared.z, watched=self.detector.posterior is not None)
         self.accepted += len(cleared.z)
         self.newest_s, self._paused_frames = float(cleared.time_s[-1]), 0
 
@@ -203,9 +205,9 @@ class Tracker:
         self._drift.add(moments)
         self._newer += moments
         if (
-            self._answers
+            self._impedance_change
             and self._inexact
-            and (shift := self._answers.add(moments, self._inexact, since_s, now_s))
+            and (shift := self._impedance_change.add(moments, self._inexact, since_s, now_s))
         ):
             self._start_from(shift.since)
             return [shift]
@@ -232,11 +234,11 @@ class Tracker:
         """Starts fresh moments where the grid or its gains are no longer those behind the old ones."""
         fitted = self._fitted if estimate.predictive and self._trusted else None
         if fitted:
-            yield from self._ledger.review(fitted)
+            yield from self._cumulative_drift.review(fitted)
         if drift := self._drift.test(noise.ignoring(self._left_out), urgent=not estimate.ready):
             if drift.line is not None:
-                self._ledger.follow(drift.before, drift.line)
-            self._begin((drift.belief,), moving=True)
+                self._cumulative_drift.follow(drift.before, drift.line)
+            self._begin((drift.posterior,), moving=True)
         elif fitted and estimate.fit:
             paused_s = self._paused_frames * self._period_s
             if paused_s > _LONG_FAULT_S or (self._left_out & ~self.detector.ignored).any():
@@ -246,36 +248,36 @@ class Tracker:
 
     def _choose_watch(self, estimate: Estimate, now_s: float) -> list[Recovery]:
         """Single frames can be held against a model only where I = Y V holds among the readings."""
-        survey, limits = estimate.survey, self.detector.limits
-        if estimate.predictive or (survey and survey.exact):
-            self._answers = self._inexact = self._supply = None
-        elif survey:
-            if not (self._inexact and self._inexact.regressors.size == survey.regressors.size):
-                self._answers = AnswerWatch(2 * len(self.terminals), limits.chance)
-            self._inexact, self._trusted = survey, False
+        regression, limits = estimate.regression, self.detector.limits
+        if estimate.predictive or (regression and regression.exact):
+            self._impedance_change = self._inexact = self._supply = None
+        elif regression:
+            if not (self._inexact and self._inexact.regressors.size == regression.regressors.size):
+                self._impedance_change = ImpedanceChangeTest(2 * len(self.terminals), limits.chance)
+            self._inexact, self._trusted = regression, False
             self._drift = DriftWatch(2 * len(self.terminals), limits.evidence)
-            source = survey.layout.at(survey.source)
+            source = regression.layout.at(regression.source)
             self._supply = self._supply or SupplyWatch(estimate.moments.mean, source, limits.verdict_frames)
             return self.detector.disarm(now_s)
         return []
 
     def _arm(self, estimate: Estimate) -> None:
         if estimate.fit and estimate.predictive:
-            belief, self.detector.doubted = Belief.of(estimate.fit), estimate.doubted
-            self._trusted, self._fitted = estimate.ready or estimate.inherited, belief
+            posterior, self.detector.doubted = Posterior.of(estimate.fit), estimate.doubted
+            self._trusted, self._fitted = estimate.ready or estimate.inherited, posterior
             if not (estimate.inherited and self._left_out.any()):
                 self._noise = estimate.fit.data.noise
             if not self._trusted:
-                belief = replace(belief, spread=belief.spread * _UNSETTLED_SPREAD)
+                posterior = replace(posterior, spread=posterior.spread * _UNSETTLED_SPREAD)
             if self._noise:
-                self.detector.arm(belief, self._noise, estimate.moments.mean)
+                self.detector.arm(posterior, self._noise, estimate.moments.mean)
         elif estimate.moments.frames:
             self.rearm()
 
     def rearm(self) -> None:
         """Brings the detector's own model up to the newest frames."""
-        if self.detector.belief and self._noise:
-            self.detector.arm(self.detector.belief, self._noise, self.gathered.moments.mean)
+        if self.detector.posterior and self._noise:
+            self.detector.arm(self.detector.posterior, self._noise, self.gathered.moments.mean)
 
     def _drop_mixed_moments(self, estimate: Estimate) -> bool:
         """Starts from the newer moments where they are much cleaner than the whole.
@@ -289,10 +291,10 @@ class Tracker:
         if estimate.ready or self._left_out.any() or newer.frames > 0.9 * estimate.moments.frames:
             return False
         try:
-            clean = take_survey(self.terminals, newer, self._settings)
+            clean = regress_impedances(self.terminals, newer, self._settings)
         except (UnsupportedError, np.linalg.LinAlgError, ValueError):
             return False
-        whole = estimate.survey
+        whole = estimate.regression
         if not clean.exact or clean.noise.absent:
             return False
         if whole and whole.exact and (whole.noise.variance < _MIXED_NOISE * clean.noise.variance).all():

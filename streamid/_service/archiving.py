@@ -7,14 +7,14 @@ import time
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from streamid._archive.retention import Retention
 from streamid._core.frames import Frames
-from streamid._service.config import Config
-from streamid._service.figures import count
+from streamid._io.archive.retention import Retention
+from streamid._service.configuration.config import Config
 from streamid._service.logs import log
+from streamid._service.metrics.figures import count
 
 if TYPE_CHECKING:
-    from streamid._archive.archive import Archive
+    from streamid._io.archive.archiver import Archive
 
 WARNING_INTERVAL_S = 60.0
 
@@ -43,7 +43,7 @@ class Archiving:
     def _try(self, step: Callable[[Archive], None]) -> None:
         if not self._folder:
             return
-        from streamid._archive.archive import Archive  # Parquet's libraries take memory
+        from streamid._io.archive.archiver import Archive  # Parquet's libraries take memory
 
         try:
             self._archive = self._archive or Archive(self._folder, self._retention)

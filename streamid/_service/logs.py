@@ -9,7 +9,7 @@ from typing import Any
 import structlog
 from structlog.typing import EventDict, Processor
 
-from streamid._service.config import Config
+from streamid._service.configuration.config import Config
 
 log: structlog.stdlib.BoundLogger = structlog.stdlib.get_logger("streamid")
 

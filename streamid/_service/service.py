@@ -8,13 +8,13 @@ import os
 import signal
 import sys
 
-from streamid._service.board import Board
-from streamid._service.config import Config
-from streamid._service.consumer import Consumer
-from streamid._service.fleet import References
+from streamid._service.configuration.config import Config
+from streamid._service.configuration.security import security_options
+from streamid._service.http.web import serving
+from streamid._service.kafka.consumer import Consumer
 from streamid._service.logs import configure_logs, log
-from streamid._service.security import security_options
-from streamid._service.web import serving
+from streamid._service.scheduling.fleet import References
+from streamid._service.status import ServiceStatus
 
 STOP_GRACE_S = 7.0
 
@@ -42,14 +42,14 @@ def stop_on_signals() -> asyncio.Event:
 
 async def _serve(config: Config, references: References) -> None:
     stopping = stop_on_signals()
-    board = Board()
-    async with serving(board, config) as url:
+    service_status = ServiceStatus()
+    async with serving(service_status, config) as url:
         log.info("started", http=url, bootstrap=config.bootstrap, group=config.consumer_group)
-        consuming = asyncio.create_task(Consumer(config, references, board, stopping).run())
+        consuming = asyncio.create_task(Consumer(config, references, service_status, stopping).run())
         await asyncio.wait(
             [consuming, asyncio.create_task(stopping.wait())], return_when=asyncio.FIRST_COMPLETED
         )
-        board.unready_reason = "stopping"
+        service_status.unready_reason = "stopping"
         await asyncio.wait([consuming], timeout=STOP_GRACE_S)
         if not consuming.done():
             # Neither a client without its broker nor a fit under way can be interrupted, and an ordinary

@@ -3,10 +3,10 @@ from itertools import pairwise, product
 import numpy as np
 import pytest
 
-from streamid._align import pending
-from streamid._align.aligner import Aligner, Counts
 from streamid._core.errors import InputError
 from streamid._core.frames import MAX_TERMINALS, Frames, Terminal
+from streamid._measurement.alignment import pending
+from streamid._measurement.alignment.aligner import Aligner, Counts
 
 START_S = 1_767_225_600.0
 YEAR_2036_S = 2_085_978_496.0

@@ -4,13 +4,13 @@ import time
 import numpy as np
 import pytest
 
-from streamid._archive import journal, recorder
-from streamid._archive.archive import Archive
-from streamid._archive.folders import frame_files
-from streamid._archive.retention import Retention
 from streamid._core.errors import InputError, SettingsError
 from streamid._core.frames import Frames
 from streamid._core.messages import Event, Line, Model
+from streamid._io.archive import journal, recorder
+from streamid._io.archive.archiver import Archive
+from streamid._io.archive.folders import frame_files
+from streamid._io.archive.retention import Retention
 from tests.files.test_recording import assert_same, read
 
 pandas = pytest.importorskip("pandas")

@@ -8,15 +8,15 @@ import numpy as np
 import pytest
 import streamid_sim as sim
 
-from streamid._bridge import device
-from streamid._bridge.address import parse_address
-from streamid._bridge.device import Device, DeviceCounts
-from streamid._bridge.intake import Intake
-from streamid._bridge.outbox import Outbox
-from streamid._c37118.parser import Parser
 from streamid._core.errors import InputError
 from streamid._core.frames import Frames
-from streamid._service.errors import ListenError
+from streamid._io.c37118.parser import Parser
+from streamid._service.bridge import pmu_client as device
+from streamid._service.bridge.address import parse_address
+from streamid._service.bridge.intake import Intake
+from streamid._service.bridge.outbox import Outbox
+from streamid._service.bridge.pmu_client import Device, DeviceCounts
+from streamid._service.failures import ListenError
 from tests.c37118.wire import SECOND, block, configuration, data, rows, simulated, station
 from tests.service.harness import frames_of
 

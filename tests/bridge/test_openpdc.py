@@ -6,11 +6,11 @@ import random
 import numpy as np
 import pytest
 
-from streamid._bridge.openpdc_assembler import Assembler, Record
-from streamid._bridge.openpdc_records import decode_point
 from streamid._core.errors import InputError
 from streamid._core.frames import Terminal
-from streamid._decode.layout import Channel
+from streamid._io.decoding.column_layout import Channel
+from streamid._service.bridge.openpdc_assembler import Assembler, Record
+from streamid._service.bridge.openpdc_records import decode_point
 from tests.bridge.points import SECOND, binary, text
 
 STEP = 200_000

@@ -11,7 +11,7 @@ from aiokafka.admin import NewTopic
 
 from deploy.kafka.broker import free_port
 from streamid._core.frames import Frames
-from streamid._decode.batches import decode_batch
+from streamid._io.decoding.batches import decode_batch
 from tests.bridge.points import SECOND, binary, text
 from tests.c37118.wire import simulated
 from tests.cli.test_files import refusal

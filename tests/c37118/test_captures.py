@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 import streamid_sim as sim
 
-from streamid._c37118.framing import Command, command_frame
 from streamid._core.errors import InputError
 from streamid._core.frames import Frames, Terminal
-from streamid._files.recording import read_recording
+from streamid._io.c37118.framing import Command, command_frame
+from streamid._io.recordings.recording import read_recording
 from tests.c37118.tshark import assert_as_shown, dissected, tshark
 from tests.c37118.wire import (
     SECOND,

@@ -8,12 +8,12 @@ import struct
 import numpy as np
 import pytest
 
-from streamid._align.aligner import Aligner
-from streamid._c37118 import stream
-from streamid._c37118.framing import MAX_FRAME_BYTES, Splitter
-from streamid._c37118.parser import MAX_STREAMS, Parser
-from streamid._c37118.wiring import Wiring
 from streamid._core.errors import InputError
+from streamid._io.c37118 import stream
+from streamid._io.c37118.framing import MAX_FRAME_BYTES, Splitter
+from streamid._io.c37118.parser import MAX_STREAMS, Parser
+from streamid._io.c37118.wiring import Wiring
+from streamid._measurement.alignment.aligner import Aligner
 from tests.c37118.wire import (
     FLOAT,
     FLOAT_ANALOGUES,

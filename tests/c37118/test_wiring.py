@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 
-from streamid._c37118.wiring import Wiring
 from streamid._core.errors import InputError
 from streamid._core.frames import Terminal
-from streamid._decode.layout import Channel
+from streamid._io.c37118.wiring import Wiring
+from streamid._io.decoding.column_layout import Channel
 from tests.c37118.wire import FLOAT, block, configuration, data, frame, parsed, settings, station, station_3
 
 NAN = math.nan

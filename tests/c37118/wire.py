@@ -7,9 +7,9 @@ import numpy as np
 import streamid_sim as sim
 from streamid_sim._c37118_frames import checksum
 
-from streamid._c37118.configuration import Configuration
-from streamid._c37118.data import Readings
-from streamid._c37118.parser import Parser, Problem
+from streamid._io.c37118.cfg_frames import Configuration
+from streamid._io.c37118.data_frames import Readings
+from streamid._io.c37118.parser import Parser, Problem
 
 SECOND = 1_767_225_600
 POLAR, FLOAT, FLOAT_ANALOGUES, FLOAT_FREQUENCY = 1, 2, 4, 8

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 from streamid._cli.app import app
 from streamid._core.frames import Frames
-from streamid._decode.table import to_table
+from streamid._io.decoding.table import to_table
 
 COMMAND = [sys.executable, "-m", "streamid"]
 FIELD_DATA = Path(__file__).parents[3] / "shared/field-data/lbnl-upmu"

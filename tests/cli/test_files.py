@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 from streamid._cli.app import app
 from streamid._core.errors import StreamidError
 from streamid._core.frames import Frames, in_order
-from streamid._decode.table import to_table
+from streamid._io.decoding.table import to_table
 from tests.cli.test_commands import invoke
 from tests.files.test_layouts import connection_tester, measured, text_of, written
 from tests.files.test_recording import assert_same, read, save

@@ -1,5 +1,5 @@
-from streamid._cli.render import Chronicle, describe_model
-from streamid._cli.terminal import show
+from streamid._cli.rendering.model_text import Chronicle, describe_model
+from streamid._cli.rendering.terminal import show
 from streamid._core.messages import Calibration, Event, Line, Model, PhaseLabels, Shunt
 
 START_S = 1_767_225_600

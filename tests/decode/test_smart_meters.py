@@ -6,13 +6,13 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from streamid._align.aligner import Aligner
 from streamid._core.errors import InputError
 from streamid._core.frames import Terminal
-from streamid._decode.batches import encode_batch
-from streamid._decode.records import decode_record
-from streamid._decode.table import to_frames, to_table
-from streamid._files.recording import read_recording
+from streamid._io.decoding.batches import encode_batch
+from streamid._io.decoding.kafka_records import decode_record
+from streamid._io.decoding.table import to_frames, to_table
+from streamid._io.recordings.recording import read_recording
+from streamid._measurement.alignment.aligner import Aligner
 
 START_S = 1767225600
 PMU = {"1_v_mag": [240.0], "1_v_ang": [0.0], "1_i_mag": [5.0], "1_i_ang": [90.0]}

@@ -7,7 +7,7 @@ import pytest
 
 from streamid._core.errors import InputError
 from streamid._core.frames import MAX_TERMINALS, Frames, Terminal
-from streamid._decode.table import to_frames, to_table
+from streamid._io.decoding.table import to_frames, to_table
 
 START_S = 1_767_225_600
 

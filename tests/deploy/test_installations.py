@@ -16,9 +16,9 @@ import pytest
 import yaml
 
 from deploy.kafka.broker import free_port
-from streamid._service.board import Board
-from streamid._service.config import load_config, split_address
+from streamid._service.configuration.config import load_config, split_address
 from streamid._service.service import STOP_GRACE_S
+from streamid._service.status import ServiceStatus
 from tests.monitoring.stage import TOKEN, served
 from tests.monitoring.tools import DEPLOY, ROOT, passes, program
 from tests.service.harness import STREAMID, Site, environment, get, scrape, until
@@ -48,7 +48,9 @@ def test_the_images_context_builds_a_wheel_with_the_page(tmp_path):
     assert (tmp_path / re.search(r"--constraint (\S+)", DOCKERFILE)[1]).exists()
     passes(sys.executable, "-m", "build", "--wheel", "--no-isolation", tmp_path)
     with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
-        page = {path.relative_to(ROOT).as_posix() for path in ROOT.glob("streamid/_service/page/static/*")}
+        page = {
+            path.relative_to(ROOT).as_posix() for path in ROOT.glob("streamid/_service/http/page/static/*")
+        }
         assert set() < page < set(wheel.namelist())
 
 
@@ -151,8 +153,8 @@ def test_the_pods_configuration_loads_and_its_probes_need_no_token(tmp_path):
     assert pod["terminationGracePeriodSeconds"] > STOP_GRACE_S
 
     paths = [container[f"{kind}Probe"]["httpGet"]["path"] for kind in ("startup", "liveness", "readiness")]
-    board = Board(unready_reason="no broker")
-    with served(board, http_token=TOKEN) as url:
+    service_status = ServiceStatus(unready_reason="no broker")
+    with served(service_status, http_token=TOKEN) as url:
         assert [get(url + path)[0] for path in paths] == [200, 200, 503]
-        board.unready_reason = None
+        service_status.unready_reason = None
         assert [get(url + path)[0] for path in paths] == [200, 200, 200]

@@ -8,8 +8,8 @@ import pytest
 import yaml
 
 from streamid._core.messages import EventKind
-from streamid._service.board import Board
-from streamid._service.metrics import exposition
+from streamid._service.metrics.exposition import exposition
+from streamid._service.status import ServiceStatus
 from tests.monitoring.tools import DEPLOY, ROOT, passes, program
 
 RULES_TEXT = (DEPLOY / "prometheus/alerts.yml").read_text(encoding="utf-8")
@@ -39,7 +39,7 @@ def test_every_alert_is_seen_to_fire_and_has_a_runbook_entry():
 
 
 def test_the_rules_use_only_metrics_and_kinds_of_event_that_exist():
-    exposed = set(re.findall(r"# TYPE (\w+)", exposition(Board())[0].decode()))
+    exposed = set(re.findall(r"# TYPE (\w+)", exposition(ServiceStatus())[0].decode()))
     assert set(re.findall(r"streamid_\w+", RULES_TEXT)) <= exposed
     kinds = {kind for some in re.findall(r'kind=~?"(.*?)"', RULES_TEXT) for kind in some.split("|")}
     assert set() < kinds <= set(EventKind)

@@ -11,8 +11,8 @@ from typer.testing import CliRunner
 from streamid import Model
 from streamid._cli.app import app
 from streamid._core.messages import EventKind
-from streamid._service.parts import split_model
-from streamid._watch.explanation import Cause
+from streamid._detection.hypotheses.explanation import Cause
+from streamid._service.kafka.message_parts import split_model
 
 DOCS = Path(__file__).parents[2] / "docs"
 SCHEMAS = {name: json.loads((DOCS / f"schemas/{name}.json").read_text()) for name in ("model", "event")}

@@ -7,8 +7,8 @@ import pytest
 import streamid_sim as sim
 
 from streamid import Engine, Frames, Settings
-from streamid._core.reference import RecordedLine
-from streamid._watch.states import TRANSITIONS, State
+from streamid._detection.states import TRANSITIONS, State
+from streamid._network.equivalents import equivalent_line
 from tests.engine.support import Run, frames_of, misses_in_deviations, pairs, wrong_lines, y_error
 
 
@@ -248,13 +248,13 @@ def test_weather_that_warms_every_line_is_no_event():
 
 def test_records_name_the_switch_and_the_model_says_where_it_differs_from_them():
     records = [
-        RecordedLine(
+        equivalent_line(
             each.ends, each.z_ohm[0, 0] * (1.3 if each.end == "5" else 1), each.closed, f"L{k}", f"S{k}"
         )
         for k, each in enumerate(FEEDER.all_lines)
         if each.end != "7"
     ]
-    records.append(RecordedLine(("3", "7"), 1 + 1j, True, "old", None))
+    records.append(equivalent_line(("3", "7"), 1 + 1j, True, "old", None))
     run = Run.of(field([sim.Switching(80, [TIE])]), engine=Engine(reference=records))
     assert {(one.kind, frozenset(one.ends)) for one in run.model_at(79).differences} == {
         ("impedance", frozenset("45")),

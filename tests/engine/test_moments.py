@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from streamid._core.frames import Frames, Terminal
-from streamid._moments.blocks import Averager, Blocks
-from streamid._moments.moments import Moments
-from streamid._moments.pace import Pacer
-from streamid._moments.sample import MOST_BLOCKS, Sample
-from streamid._moments.window import BUCKETS, Forgetting, Window
+from streamid._measurement.moments.blocks import Averager, Blocks
+from streamid._measurement.moments.pace import Pacer
+from streamid._measurement.moments.sample import MOST_BLOCKS, Sample
+from streamid._measurement.moments.scatter import Moments
+from streamid._measurement.moments.window import BUCKETS, Forgetting, Window
 
 
 def draw(rng, rows, channels=4, spread=1.0):

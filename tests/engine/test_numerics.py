@@ -9,19 +9,19 @@ from scipy.optimize import least_squares, nnls
 
 from streamid import Settings
 from streamid._core.frames import Terminal
-from streamid._estimate.belief import Belief
-from streamid._estimate.grouping import Grouping, best_grouping
-from streamid._estimate.junctions import Radial
-from streamid._estimate.kron import kron_reduced
-from streamid._estimate.likelihood import Data
-from streamid._estimate.nonnegative import by_blocks
-from streamid._estimate.rivals import Rivals
-from streamid._estimate.search import refined, tree_start
-from streamid._estimate.survey import take_survey
-from streamid._estimate.wcwf import laplacian, truncated_filter
-from streamid._moments.blocks import Averager
-from streamid._moments.moments import Moments
-from streamid._watch.reference import Reference
+from streamid._detection.baseline import Baseline
+from streamid._estimation.likelihood.gauss_newton import Data
+from streamid._estimation.likelihood.posterior import Posterior
+from streamid._estimation.radial.grouping import Grouping, best_grouping
+from streamid._estimation.radial.junctions import Radial
+from streamid._estimation.regression.impedance_regression import regress_impedances
+from streamid._estimation.search.local_search import refined, tree_start
+from streamid._estimation.search.nonnegative_quadratic import by_blocks
+from streamid._estimation.search.score_tests import ScoreTests
+from streamid._estimation.wiener_filter import laplacian, truncated_filter
+from streamid._measurement.moments.blocks import Averager
+from streamid._measurement.moments.scatter import Moments
+from streamid._network.kron import kron_reduced
 from tests.engine.support import IEEE33, IN_BLOCKS, TWELVE, frames_of, only_loads_at, without_angles
 
 
@@ -34,14 +34,14 @@ def surveyed(frames):
     averager.add(frames.time_s, np.hstack([frames.i, frames.v]))
     blocks = averager.take(despike=False)
     moments = Moments.of(blocks)
-    return blocks.z, moments, take_survey(frames.terminals, moments, Settings())
+    return blocks.z, moments, regress_impedances(frames.terminals, moments, Settings())
 
 
 def fitted(feeder, seconds=100, **conditions):
-    z, moments, survey = surveyed(
+    z, moments, regression = surveyed(
         frames_of(sim.simulate(sim.Scenario(feeder, seconds, **IN_BLOCKS, **conditions), 1))
     )
-    return z, tree_start(survey, Data.of(moments, survey.noise), 0.5).converged(enough=1e-9)
+    return z, tree_start(regression, Data.of(moments, regression.noise), 0.5).converged(enough=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -99,19 +99,21 @@ def test_a_score_test_foretells_the_fall_in_cost_from_one_more_line():
     tie = feeder.ties[0]
     weak = feeder.with_line(tie.ends, closed=True, z_ohm=tie.z_ohm / abs(tie.z_ohm) * 30)
     _, fit = fitted(weak, 300, noise=3e-5)
-    rivals = Rivals(fit)
-    best = int(np.argmax(rivals._steps[0]))
-    line = rivals.candidates.elements[best]
-    better = replace(fit, network=fit.network.with_element(line, 1 / rivals._admittances[best])).converged()
+    score_tests = ScoreTests(fit)
+    best = int(np.argmax(score_tests._steps[0]))
+    line = score_tests.candidates.elements[best]
+    better = replace(
+        fit, network=fit.network.with_element(line, 1 / score_tests._admittances[best])
+    ).converged()
     assert set(fit.network.topology.names(line)) == set(tie.ends)
-    assert rivals._steps[0][best] == pytest.approx(fit.cost - better.cost, rel=0.15)
+    assert score_tests._steps[0][best] == pytest.approx(fit.cost - better.cost, rel=0.15)
 
 
 def test_one_linear_step_brings_a_model_to_new_frames_as_a_whole_fit_does():
     z, fit = fitted(sim.random_feeder(6, 1), 200, noise=1e-5)
-    reference = Reference(Belief.of(fit).with_gains_loosened(), fit.data.noise, z[0], np.zeros(6, bool))
+    reference = Baseline(Posterior.of(fit).with_gains_loosened(), fit.data.noise, z[0], np.zeros(6, bool))
     frames = z[-25:] * np.append(np.ones(11), 1 + 1e-4)
-    stepped, whole = reference.nudged(frames).belief, reference.given(frames).belief
+    stepped, whole = reference.nudged(frames).posterior, reference.given(frames).posterior
     deviation = np.linalg.norm(whole.spread, axis=1)
     assert stepped.spread.shape != whole.spread.shape
     assert np.abs((stepped.network.values - whole.network.values) / deviation).max() < 0.05
@@ -126,16 +128,16 @@ def test_each_option_of_a_grouping_foretells_the_cost_of_that_tree(angles):
     options = [one for one in grouping.options if np.isfinite(one.gain)]
     assert {one.dropped is None for one in options} == {True, False}
     for option in options:
-        other = Grouping(grouping.evidence, grouping.shape.changed(option.clade, option.dropped))
+        other = Grouping(grouping.evidence, grouping.shape.changed(option.subtree, option.dropped))
         fall = grouping._fall(np.array(grouping._solution[2] - other._solution[2]))
         assert option.gain == pytest.approx(fall, rel=0.01, abs=0.01)
 
 
 def test_a_network_with_hidden_junctions_has_the_derivatives_of_its_reduced_equations():
     scenario = sim.Scenario(only_loads_at(IEEE33, TWELVE), 600, metered=TWELVE, noise=1e-5, **IN_BLOCKS)
-    z, moments, survey = surveyed(frames_of(sim.simulate(scenario, 1)))
-    start = Radial(best_grouping(survey, 0.5)).network
-    network = refined(survey, Data.of(moments, survey.noise), 0.5, start).fit.network
+    z, moments, regression = surveyed(frames_of(sim.simulate(scenario, 1)))
+    start = Radial(best_grouping(regression, 0.5)).network
+    network = refined(regression, Data.of(moments, regression.noise), 0.5, start).fit.network
     assert network.topology.layout.terminals[13:] == (Terminal("h1"), Terminal("h2"), Terminal("h3"))
     change = 1e-7 * complex_normal(np.random.default_rng(0), len(network.values))
     left, right = network.sensitivity(z[:5].T)

@@ -3,11 +3,11 @@ import json
 import pytest
 
 from streamid._core.errors import InputError
-from streamid._export import model_file
-from streamid._export.exporter import export_model
-from streamid._export.formats import Format
-from streamid._export.model_file import read_model
-from streamid._service.parts import split_model
+from streamid._io.exporters import model_file
+from streamid._io.exporters.export_formats import Format
+from streamid._io.exporters.exporter import export_model
+from streamid._io.exporters.model_file import read_model
+from streamid._service.kafka.message_parts import split_model
 from tests.export.test_power_flows import chain
 
 MODEL = chain(["north", "Süd", "3"])[0]

@@ -13,9 +13,9 @@ import streamid_sim as sim
 import streamid
 from streamid._core.frames import Terminal
 from streamid._core.messages import Model
-from streamid._export.exporter import export_model
-from streamid._export.formats import Format
-from streamid._files.reference import read_reference
+from streamid._io.exporters.export_formats import Format
+from streamid._io.exporters.exporter import export_model
+from streamid._io.importers.reference_file import read_reference
 
 NAMES = ["007", "7", "Süd", "süd", "=1+1", "it's", "a.b c", "x\nredirect y !", "1-2", 'a;"b"%']
 RADIAL = sim.random_feeder(8, 1, three_phase=True, lateral_share=0)

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from streamid._core.errors import InputError
-from streamid._files.options import DateOrder, DecimalMark, ReadOptions
-from streamid._files.recording import read_recording
+from streamid._io.recordings.recording import read_recording
+from streamid._io.text.read_options import DateOrder, DecimalMark, ReadOptions
 
 HEADER = "time,Süd_v_mag,Süd_v_ang,Süd_i_mag,Süd_i_ang\n"
 CLEAN = f"{HEADER}2026-02-03T14:00:00.00Z,7012.5,90,10.25,180\n2026-02-03T14:00:00.02Z,7000,-90,,\n"

@@ -14,11 +14,11 @@ import pytest
 
 from streamid._core.errors import InputError
 from streamid._core.frames import Frames
-from streamid._decode.table import to_table
-from streamid._files import long_table
-from streamid._files.options import DateOrder, ReadOptions, Voltage
-from streamid._files.recording import read_recording
-from streamid._files.zones import parse_zone
+from streamid._io.decoding.table import to_table
+from streamid._io.recordings.recording import read_recording
+from streamid._io.tables import long_table
+from streamid._io.text.read_options import DateOrder, ReadOptions, Voltage
+from streamid._io.text.zones import parse_zone
 from tests.c37118.test_captures import whole
 from tests.files.test_recording import assert_same, read, save
 

@@ -9,9 +9,9 @@ import pytest
 
 from streamid._core.errors import InputError
 from streamid._core.frames import Frames
-from streamid._decode.table import to_table
-from streamid._files.options import AngleUnit, ReadOptions
-from streamid._files.recording import read_recording
+from streamid._io.decoding.table import to_table
+from streamid._io.recordings.recording import read_recording
+from streamid._io.text.read_options import AngleUnit, ReadOptions
 
 START_S = 1_767_225_600
 FIELD_DATA = Path(__file__).parents[3] / "shared/field-data/lbnl-upmu"

@@ -5,13 +5,13 @@ import pandapower.networks
 import pytest
 
 from streamid._core.errors import InputError
-from streamid._core.reference import RecordedLine
-from streamid._files.reference import read_reference
+from streamid._io.importers.reference_file import read_reference
+from streamid._network.equivalents import equivalent_line
 
 LIST = "from,to,r_ohm,x_ohm,name,switch,state\n1,2,0.5,0.25,Mill lane,,closed\n2,Süd,,,,S 1,open\n"
 LINES = (
-    RecordedLine(("1", "2"), 0.5 + 0.25j, name="Mill lane"),
-    RecordedLine(("2", "Süd"), None, False, None, "S 1"),
+    equivalent_line(("1", "2"), 0.5 + 0.25j, name="Mill lane"),
+    equivalent_line(("2", "Süd"), None, False, None, "S 1"),
 )
 
 
@@ -43,8 +43,8 @@ def test_a_line_list(tmp_path, content):
 
 def test_only_the_ends_are_needed_and_they_stay_as_typed(tmp_path):
     assert read(tmp_path, "from,to\n007,1.0\n1.1,NA\n") == (
-        RecordedLine(("007", "1.0")),
-        RecordedLine(("1.1", "NA")),
+        equivalent_line(("007", "1.0")),
+        equivalent_line(("1.1", "NA")),
     )
 
 
@@ -87,10 +87,10 @@ def test_pandapower_names_lengths_parallel_lines_and_switches(tmp_path):
     pp.create_switch(net, 2, 2, "l", closed=False, name="S3")
     pp.create_switch(net, 4, 9, "b", closed=False, name="coupler")
     assert set(read_net(tmp_path, net)) == {
-        RecordedLine(("Süd", "9"), 0.75 + 0.375j, True, "L1", "S1"),
-        RecordedLine(("9", "C"), 1 + 0.5j, False, None, "S3"),
-        RecordedLine(("C", "Süd"), 0.5 + 0.25j, False),
-        RecordedLine(("C", "D"), 0.5 + 0.25j, False),
+        equivalent_line(("Süd", "9"), 0.75 + 0.375j, True, "L1", "S1"),
+        equivalent_line(("9", "C"), 1 + 0.5j, False, None, "S3"),
+        equivalent_line(("C", "Süd"), 0.5 + 0.25j, False),
+        equivalent_line(("C", "D"), 0.5 + 0.25j, False),
     }
 
 
@@ -108,4 +108,4 @@ def test_modules_that_a_pandapower_file_names_are_never_imported(tmp_path, monke
     pp.create_line_from_parameters(net, *pp.create_buses(net, 2, 20), 1, 0.5, 0.25, 0, 1)
     document = json.loads(pp.to_json(net))
     document["_object"]["controller"] = {"_module": "plugin", "_class": "Thing", "_object": "{}"}
-    assert read(tmp_path, json.dumps(document), "net.json") == (RecordedLine(("0", "1"), 0.5 + 0.25j),)
+    assert read(tmp_path, json.dumps(document), "net.json") == (equivalent_line(("0", "1"), 0.5 + 0.25j),)

@@ -14,9 +14,9 @@ from benchmarks.paper_experiments.wiener_filter import stationary_case, with_one
 from streamid import Engine, Model, Settings
 from streamid._core.settings import Method
 from streamid._engine.batch import identify_frames, inputs_of
-from streamid._estimate.layout import UnsupportedError
-from streamid._methods.registry import ALL_BUT_DEFAULT, METHODS, run_method
-from streamid._methods.scoring import result_of_model
+from streamid._estimation.papers.registry import ALL_BUT_DEFAULT, METHODS, run_method
+from streamid._estimation.papers.scoring import result_of_model
+from streamid._estimation.regression.phase_layout import UnsupportedError
 
 FEEDER = sim.random_feeder(6, 1)
 # The spectral MAP is biased on any real feeder, and is held to its own assumptions instead.

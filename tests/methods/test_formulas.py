@@ -9,14 +9,14 @@ from scipy.optimize import least_squares, lsq_linear
 
 from benchmarks.paper_experiments.harness import Case, complex_normal
 from streamid._core.settings import Method
-from streamid._estimate.wcwf import laplacian, truncated_filter
-from streamid._methods.eiv_map import Posterior
-from streamid._methods.factorised import error_bound, factorised
-from streamid._methods.lasso import shrunk
-from streamid._methods.least_squares import wiener
-from streamid._methods.lines import all_pairs, assembled, incidence
-from streamid._methods.power_equations import Equations, Samples
-from streamid._methods.spectral_map import eigenvalue
+from streamid._estimation.papers.hidden_buses.factorised import error_bound, factorised
+from streamid._estimation.papers.line_parameters.power_equations import Equations, Samples
+from streamid._estimation.papers.matrices.eiv_map import Posterior
+from streamid._estimation.papers.matrices.lasso import shrunk
+from streamid._estimation.papers.matrices.least_squares import wiener
+from streamid._estimation.papers.matrices.spectral_map import eigenvalue
+from streamid._estimation.papers.matrix_lines import all_pairs, assembled, incidence
+from streamid._estimation.wiener_filter import laplacian, truncated_filter
 
 SIZE, ROWS = 4, 30
 ACROSS = incidence(all_pairs(SIZE), SIZE)

@@ -11,10 +11,10 @@ from benchmarks.paper_experiments.inverse_power_flow import example
 from benchmarks.paper_experiments.recursive_grouping import impedance_error, sparse_case
 from streamid._core.frames import Terminal
 from streamid._core.settings import Method
-from streamid._estimate.layout import UnsupportedError
-from streamid._methods.contract import Branch, Result
-from streamid._methods.readings import Readings
-from streamid._methods.scoring import Truth, jaccard_index, unexplained_share
+from streamid._estimation.papers.contract import Branch, Result
+from streamid._estimation.papers.referred_readings import Readings
+from streamid._estimation.papers.scoring import Truth, jaccard_index, unexplained_share
+from streamid._estimation.regression.phase_layout import UnsupportedError
 
 INFERRING = [Method.CLIQUES, Method.RECURSIVE_GROUPING]
 
@@ -82,7 +82,7 @@ def test_shunts_and_taps_are_exact_where_the_rows_may_have_any_sum():
     feeder = sim.random_feeder(6, 1)
     bank = sim.Shunt.capacitor("6", 3e5, feeder.nominal_v)
     case = Case.minute_means(feeder.with_shunts(bank).with_line(feeder.lines[1].ends, tap=1.03), 100, noise=0)
-    assert np.abs(np.angle(case.inputs.survey.level)).max() > 1e-3
+    assert np.abs(np.angle(case.inputs.regression.level)).max() > 1e-3
     assert case.truth.error(case.set(shunts=True).run(Method.CONSTRAINED).result) < 1e-6
     assert case.truth.error(case.run(Method.CONSTRAINED).result) > 1e-3
 

@@ -14,13 +14,13 @@ from scipy.optimize import least_squares
 from benchmarks.paper_experiments.harness import Case
 from benchmarks.paper_experiments.structured_tls import NOISE, published_case
 from streamid import Settings
-from streamid._core.reference import RecordedLine
 from streamid._core.settings import Method
 from streamid._engine.batch import identify_frames
-from streamid._estimate.layout import UnsupportedError
-from streamid._methods.lines import incidence
-from streamid._methods.registry import run_method
-from streamid._methods.scoring import result_of_model
+from streamid._estimation.papers.matrix_lines import incidence
+from streamid._estimation.papers.registry import run_method
+from streamid._estimation.papers.scoring import result_of_model
+from streamid._estimation.regression.phase_layout import UnsupportedError
+from streamid._network.equivalents import equivalent_line
 
 BUSES = 5
 H = incidence(np.column_stack([np.arange(BUSES - 1), np.arange(1, BUSES)]), BUSES).T
@@ -123,7 +123,7 @@ def test_records_that_do_not_match_the_meters_are_refused(lines, reason):
 
 def test_open_lines_are_passed_over():
     case = published_case(BUSES, 6, seed=1)
-    tie = RecordedLine(("1", "5"), closed=False)
+    tie = equivalent_line(("1", "5"), closed=False)
     result = run_method(Method.STRUCTURED_TLS, replace(case.inputs, reference=(*case.inputs.reference, tie)))
     assert (len(result.branches), result.notes) == (BUSES - 1, [])
 

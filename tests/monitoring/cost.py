@@ -5,9 +5,9 @@ import time
 import numpy as np
 import streamid_sim as sim
 
-from streamid._service.board import Board
-from streamid._service.metrics import exposition
-from streamid._service.observer import Observer
+from streamid._service.metrics.exposition import exposition
+from streamid._service.metrics.observer import Observer
+from streamid._service.status import ServiceStatus
 from tests.monitoring.stage import model, steady_frames
 
 GRIDS, BATCHES = 100, 12_000
@@ -27,9 +27,9 @@ if __name__ == "__main__":
         each_s = (time.process_time() - started_s) / BATCHES
         print(f"A batch, {'with a dead PMU' if dead else 'whole'}: {1e6 * each_s:.0f} µs")
     for detail in (True, False):
-        board = Board({str(k): view for k in range(GRIDS)})
+        service_status = ServiceStatus({str(k): view for k in range(GRIDS)})
         started_s = time.process_time()
-        body, _ = exposition(board, detail=detail)
+        body, _ = exposition(service_status, detail=detail)
         taken_s = time.process_time() - started_s
         series = sum(not text.startswith(b"#") for text in body.splitlines())
         print(f"A scrape, metrics_detail {detail}: {series} series, {1e3 * taken_s:.0f} ms")

@@ -8,21 +8,21 @@ import numpy as np
 
 from streamid._core.frames import Frames
 from streamid._core.messages import Event, EventKind, Line, Model
-from streamid._service.config import Config
-from streamid._service.observer import Observer
-from streamid._service.web import serving
+from streamid._service.configuration.config import Config
+from streamid._service.http.web import serving
+from streamid._service.metrics.observer import Observer
 
 START_S = 1767268800.0
 TOKEN = "a-token-for-the-tests-only"
 
 
 @contextmanager
-def served(board, **settings):
+def served(service_status, **settings):
     """Gives the URL."""
     loop = asyncio.new_event_loop()
     thread = threading.Thread(target=loop.run_forever)
     thread.start()
-    server = serving(board, Config(**{"http": "127.0.0.1:0"} | settings))
+    server = serving(service_status, Config(**{"http": "127.0.0.1:0"} | settings))
     try:
         url = asyncio.run_coroutine_threadsafe(server.__aenter__(), loop).result()
         try:
@@ -74,13 +74,13 @@ def steady_frames(terminals, seconds):
 class Grid:
     """Does with an observer what a pipeline does."""
 
-    def __init__(self, board, name="north"):
+    def __init__(self, service_status, name="north"):
         self.observer, self.figures, self.model = Observer(), {}, None
-        self._board, self._name = board, name
+        self._status, self._name = service_status, name
 
     @property
     def view(self):
-        return self._board.grids[self._name]
+        return self._status.grids[self._name]
 
     def push(self, frames, statistic=30.0, seconds=0.002):
         self.observer.pushed(frames, {"armed": 1.0, "detector_statistic": statistic}, seconds)
@@ -94,5 +94,5 @@ class Grid:
         self.observer.published(messages)
         self.model = next((one for one in reversed(messages) if isinstance(one, Model)), self.model)
         self.figures |= {f"streamid_{name}": value for name, value in figures.items()}
-        self._board.grids[self._name] = self.observer.view(self.model, dict(self.figures))
+        self._status.grids[self._name] = self.observer.view(self.model, dict(self.figures))
         return self

@@ -10,10 +10,10 @@ import pytest
 import trustme
 
 from streamid._core.errors import SettingsError
-from streamid._service import http_tls
-from streamid._service.board import Board
-from streamid._service.config import Config
-from streamid._service.http_access import Gate
+from streamid._service.configuration.config import Config
+from streamid._service.http import tls as http_tls
+from streamid._service.http.access import Gate
+from streamid._service.status import ServiceStatus
 from tests.monitoring.stage import TOKEN, Grid, model, served
 from tests.service.harness import STREAMID, environment, streamid, until
 
@@ -22,10 +22,10 @@ BEARER = {"Authorization": f"Bearer {TOKEN}"}
 
 
 @pytest.fixture
-def board():
-    board = Board(unready_reason="no answer from kafka.internal:9092")
-    Grid(board).publish(model([("1", "pole-17")]))
-    return board
+def service_status():
+    service_status = ServiceStatus(unready_reason="no answer from kafka.internal:9092")
+    Grid(service_status).publish(model([("1", "pole-17")]))
+    return service_status
 
 
 def fetch(url, path, headers=(), authority=None, method="GET"):
@@ -51,13 +51,13 @@ def issue(folder):
     return authority
 
 
-def test_data_needs_the_token_and_probes_do_not(board, tmp_path):
+def test_data_needs_the_token_and_probes_do_not(service_status, tmp_path):
     (tmp_path / "token").write_text(f"{TOKEN}\r\n", encoding="utf-8-sig")
     wrong = [
         {},
         *({"Authorization": value} for value in (f"Bearer {TOKEN[:-1]}", f"Basic {TOKEN}", "Bearer é")),
     ]
-    with served(board, http_token_file=tmp_path / "token") as url:
+    with served(service_status, http_token_file=tmp_path / "token") as url:
         for path in DATA_PATHS:
             assert [fetch(url, path, headers)[0] for headers in (*wrong, BEARER)] == [401] * 4 + [200]
         assert "pole-17" in fetch(url, "/metrics", BEARER)[1]
@@ -67,16 +67,16 @@ def test_data_needs_the_token_and_probes_do_not(board, tmp_path):
         assert "kafka.internal" in fetch(url, "/readyz", BEARER)[1]
 
 
-def test_it_is_read_only_and_every_answer_has_the_policy(board):
-    with served(board) as url:
+def test_it_is_read_only_and_every_answer_has_the_policy(service_status):
+    with served(service_status) as url:
         for path in ("/", "/models/north", "/absent"):
             assert fetch(url, path)[2]["Content-Security-Policy"].startswith("default-src 'none'")
         assert {fetch(url, path, method="POST")[0] for path in ("/", *DATA_PATHS)} == {405}
 
 
 @pytest.mark.parametrize(("settings", "status"), [({}, 403), ({"http_public": True}, 200)])
-def test_without_a_token_only_the_machines_own_names_are_served(board, settings, status):
-    with served(board, **settings) as url:
+def test_without_a_token_only_the_machines_own_names_are_served(service_status, settings, status):
+    with served(service_status, **settings) as url:
         assert {fetch(url, path, {"Host": "grid.example:8642"})[0] for path in DATA_PATHS} == {status}
         assert {fetch(url, "/models", {"Host": host})[0] for host in ("localhost:1", "[::1]:1")} == {200}
 
@@ -111,18 +111,20 @@ def test_the_command_refuses_with_one_message():
         ({"http_cert_file": "cert.pem", "http_key_file": "-----BEGIN PRIVATE KEY-----hunter2"}, "the path"),
     ],
 )
-def test_a_bad_setting_is_named_and_no_secret_is_shown(board, tmp_path, monkeypatch, settings, cause):
+def test_a_bad_setting_is_named_and_no_secret_is_shown(
+    service_status, tmp_path, monkeypatch, settings, cause
+):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "empty").touch()
     (tmp_path / "other").mkdir()
     issue(tmp_path)
     issue(tmp_path / "other")
-    with pytest.raises(SettingsError, match=cause) as caught, served(board, **settings):
+    with pytest.raises(SettingsError, match=cause) as caught, served(service_status, **settings):
         pass
     assert "hunter2" not in str(caught.value)
 
 
-def test_tls_follows_a_renewal_but_not_half_of_one(board, tmp_path, monkeypatch):
+def test_tls_follows_a_renewal_but_not_half_of_one(service_status, tmp_path, monkeypatch):
     monkeypatch.setattr(http_tls, "RENEWAL_CHECK_S", 0.02)
     old, renewed = issue(tmp_path), tmp_path / "renewed"
     renewed.mkdir()
@@ -134,7 +136,9 @@ def test_tls_follows_a_renewal_but_not_half_of_one(board, tmp_path, monkeypatch)
         except ssl.SSLCertVerificationError:
             return False
 
-    with served(board, http_cert_file=tmp_path / "cert.pem", http_key_file=tmp_path / "key.pem") as url:
+    with served(
+        service_status, http_cert_file=tmp_path / "cert.pem", http_key_file=tmp_path / "key.pem"
+    ) as url:
         assert url.startswith("https://")
         with pytest.raises((ConnectionError, http.client.HTTPException)):
             fetch(url, "/models")

@@ -5,9 +5,9 @@ import random
 import pytest
 
 from streamid._core.messages import EventKind
-from streamid._service.board import Board
-from streamid._service.page.layout import placed
-from streamid._service.page.state import NEWS_S, detail
+from streamid._service.http.page.documents import NEWS_S, detail
+from streamid._service.http.page.lattice import placed
+from streamid._service.status import ServiceStatus
 from tests.monitoring.stage import Grid, event, line, model, steady_frames
 
 FEEDER = [("1", "2"), ("2", "3"), ("3", "4"), ("4", "5"), ("2", "6"), ("6", "7")]
@@ -16,7 +16,7 @@ TIE = ("5", "7")
 
 @pytest.fixture
 def grid():
-    return Grid(Board()).publish(model(FEEDER))
+    return Grid(ServiceStatus()).publish(model(FEEDER))
 
 
 def drawn(grid):
@@ -92,11 +92,11 @@ def test_relearning_moves_no_bus_but_a_ready_model_may_correct_the_tree(grid):
 
 
 def test_a_mesh_stays_put_when_its_impedances_change_order():
-    grid, seen = Grid(Board()), []
+    grid, seen = Grid(ServiceStatus()), []
     for second, longest in enumerate([TIE, ("3", "4"), ("2", "6")]):
         lines = [line(*pair, r_ohm=2.0 if pair == longest else 0.5) for pair in [*FEEDER, TIE]]
         seen.append(places(grid.publish(model(FEEDER, second, lines=lines))))
-    assert seen == [places(Grid(Board()).publish(model(FEEDER)))] * 3
+    assert seen == [places(Grid(ServiceStatus()).publish(model(FEEDER)))] * 3
 
 
 def test_a_retraction_takes_the_marks_and_the_alarm_away(grid):
@@ -112,6 +112,6 @@ def test_a_blown_fuse_leaves_its_line_in_service(grid):
 
 
 def test_a_model_from_a_checkpoint_is_drawn(grid):
-    restarted = Grid(Board())
+    restarted = Grid(ServiceStatus())
     restarted.model = grid.model
     assert places(restarted.publish()) == places(grid)

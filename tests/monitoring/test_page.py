@@ -8,7 +8,7 @@ import streamid_sim as sim
 from playwright.sync_api import expect
 
 from streamid._core.messages import EventKind, PhaseMatrix
-from streamid._service.board import Board
+from streamid._service.status import ServiceStatus
 from tests.monitoring.browser import chromium
 from tests.monitoring.stage import TOKEN, Grid, event, line, model, served, steady_frames
 
@@ -44,8 +44,8 @@ def page(browser):
 
 
 @pytest.fixture
-def board():
-    return Board(unready_reason=None)
+def service_status():
+    return ServiceStatus(unready_reason=None)
 
 
 def places(page):
@@ -54,9 +54,9 @@ def places(page):
     )
 
 
-def test_it_follows_a_grid_from_nothing_through_a_switching_to_a_lost_service(page, board):
-    grid = Grid(board)
-    with served(board) as url:
+def test_it_follows_a_grid_from_nothing_through_a_switching_to_a_lost_service(page, service_status):
+    grid = Grid(service_status)
+    with served(service_status) as url:
         page.goto(url)
         expect(page.get_by_text("No readings have arrived yet.")).to_be_visible()
 
@@ -88,15 +88,15 @@ def test_it_follows_a_grid_from_nothing_through_a_switching_to_a_lost_service(pa
     expect(page.locator("#trouble")).to_contain_text("The service does not answer. What is shown is")
 
 
-def test_names_stay_text(page, board):
+def test_names_stay_text(page, service_status):
     bus, name = "<script>", '../<img src=x onerror="throw 1"> & #?'
     text = f"{bus}throw 1</script>{name}"
-    Grid(board, "a plain one").publish(model(FEEDER))
-    Grid(board, name).publish(
+    Grid(service_status, "a plain one").publish(model(FEEDER))
+    Grid(service_status, name).publish(
         model([(bus, name), (name, "__proto__")], notes=[text], status="learning", reason=text),
         event(1, EventKind.SENSOR_FAULT, buses=[bus], summary=text),
     )
-    with served(board) as url:
+    with served(service_status) as url:
         page.goto(f"{url}/#{urlencode({'grid': 'a plain one'})}")
         page.get_by_role("link", name=name).click()
         expect(page.locator("h1")).to_have_text(name)
@@ -107,9 +107,9 @@ def test_names_stay_text(page, board):
         assert page.locator("body script, img").count() == 0
 
 
-def test_it_asks_for_the_token_and_keeps_it_out_of_the_address(page, board):
-    Grid(board).publish(model(FEEDER))
-    with served(board, http_token=TOKEN) as url:
+def test_it_asks_for_the_token_and_keeps_it_out_of_the_address(page, service_status):
+    Grid(service_status).publish(model(FEEDER))
+    with served(service_status, http_token=TOKEN) as url:
         page.goto(url)
         for token in ("wrong → ünïcode", TOKEN):
             assert page.locator("[data-bus]").count() == 0
@@ -121,7 +121,7 @@ def test_it_asks_for_the_token_and_keeps_it_out_of_the_address(page, board):
         assert TOKEN not in page.url + page.content()
 
 
-def test_junctions_phases_transformers_and_missing_error_bars(page, board):
+def test_junctions_phases_transformers_and_missing_error_bars(page, service_status):
     matrix = PhaseMatrix(phases=["b"], r_ohm=[[1]], x_ohm=[[1]], r_std_ohm=[[0]], x_std_ohm=[[0]])
     unusual = model(
         [("1", "h1")],
@@ -130,8 +130,8 @@ def test_junctions_phases_transformers_and_missing_error_bars(page, board):
         lines=[line("1", "h1", -0.2, deviation_ohm=None), line("h1", "2", phase_matrix=matrix)],
         transformers=[line("h1", "lv", ratio=0.03)],
     )
-    Grid(board).publish(unusual, stream_stale=1)
-    with served(board) as url:
+    Grid(service_status).publish(unusual, stream_stale=1)
+    with served(service_status) as url:
         page.goto(url)
         expect(page.locator("#diagram .junction")).to_have_attribute("data-bus", "h1")
         expect(page.locator("#diagram .phases")).to_have_text("b")
@@ -141,10 +141,10 @@ def test_junctions_phases_transformers_and_missing_error_bars(page, board):
         expect(page.locator("#banners")).to_contain_text("No data")
 
 
-def test_a_large_mesh_fits_the_screen_and_zooming_goes_to_the_switching(page, board):
+def test_a_large_mesh_fits_the_screen_and_zooming_goes_to_the_switching(page, service_status):
     pairs = [one.ends for one in sim.random_feeder(330, 1, loops=3).lines]
-    Grid(board).publish(model(pairs), event(1, opened=[pairs[200]]))
-    with served(board) as url:
+    Grid(service_status).publish(model(pairs), event(1, opened=[pairs[200]]))
+    with served(service_status) as url:
         page.goto(url)
         expect(page.locator("[data-bus]")).to_have_count(330)
         expect(page.locator("#diagram > svg")).to_be_in_viewport(ratio=1)

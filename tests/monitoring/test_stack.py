@@ -13,7 +13,7 @@ import streamid_sim as sim
 import yaml
 
 from deploy.kafka.broker import free_port
-from streamid._decode.batches import encode_batch
+from streamid._io.decoding.batches import encode_batch
 from tests.monitoring.stage import TOKEN
 from tests.monitoring.tools import DEPLOY, program
 from tests.service.harness import Site, frames_of, get, until

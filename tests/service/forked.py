@@ -10,7 +10,7 @@ STEPS = ("_begin", "_send_outputs", "_send_state", "_confirm", "_end")
 
 def run(arguments, variables, output, log, faults=()):
     from streamid._cli.app import main
-    from streamid._service import consumer
+    from streamid._service.kafka import consumer
 
     os.environ.clear()
     os.environ.update(variables)
@@ -27,7 +27,7 @@ def _inject(faults):
     """Each fault is a step of the commit and what happens after it. One strikes in each try, in turn."""
     from aiokafka.errors import KafkaConnectionError
 
-    from streamid._service.transactions import Committer
+    from streamid._service.kafka.transactions import Committer
 
     commit = Committer.commit
 

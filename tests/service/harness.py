@@ -21,7 +21,7 @@ from aiokafka.record.memory_records import MemoryRecords
 from prometheus_client.parser import text_string_to_metric_families
 
 from streamid._core.frames import Frames, in_order
-from streamid._service.topics import topic_setting
+from streamid._service.kafka.topics import topic_setting
 from tests.service import forked
 
 STREAMID = str(Path(sys.executable).with_name("streamid"))

@@ -1,12 +1,12 @@
 """One input partition and its state topic, with the clock and the stored bytes in the test's hands."""
 
-from streamid._service.board import Board
-from streamid._service.checkpoint import catalogue
-from streamid._service.config import Config
-from streamid._service.fleet import Fleet, Record
-from streamid._service.shard import Shard
-from streamid._service.store import Key, Store
-from streamid._state.codec import load
+from streamid._service.checkpoints.checkpoint import catalogue
+from streamid._service.checkpoints.codec import load
+from streamid._service.checkpoints.store import Key, Store
+from streamid._service.configuration.config import Config
+from streamid._service.scheduling.fleet import Fleet, Record
+from streamid._service.scheduling.shard import Shard
+from streamid._service.status import ServiceStatus
 from tests.service.runs import by_grid
 
 PART_BYTES = 8000
@@ -24,9 +24,9 @@ class Partition:
         self.restart(**settings)
 
     def restart(self, reference=(), **settings):
-        config, self.board = Config(**{"checkpoint_s": 25} | settings), Board()
-        self.fleet = Fleet(config, self.board, lambda _: reference, aside=self._aside)
-        self.shard = Shard(0, self.fleet, Store("group", 0, PART_BYTES), config, self.board)
+        config, self.service_status = Config(**{"checkpoint_s": 25} | settings), ServiceStatus()
+        self.fleet = Fleet(config, self.service_status, lambda _: reference, aside=self._aside)
+        self.shard = Shard(0, self.fleet, Store("group", 0, PART_BYTES), config, self.service_status)
         self.shard.open(self.state, 0, len(self.input))
         self.replayed = len(self.input) - self.shard.position
         self.send([])

@@ -5,10 +5,10 @@ from functools import cache
 import streamid_sim as sim
 
 from streamid._core.messages import Event, Model
-from streamid._decode.batches import encode_batch
-from streamid._service.board import Board
-from streamid._service.config import Config
-from streamid._service.fleet import Fleet, Record
+from streamid._io.decoding.batches import encode_batch
+from streamid._service.configuration.config import Config
+from streamid._service.scheduling.fleet import Fleet, Record
+from streamid._service.status import ServiceStatus
 from tests.service.harness import frames_of
 
 FEEDER = sim.random_feeder(5, 1, ties=1)
@@ -51,7 +51,7 @@ def by_grid(outputs):
 
 @cache
 def _undisturbed(records, settings):
-    fleet = Fleet(Config(**dict(settings)), Board())
+    fleet = Fleet(Config(**dict(settings)), ServiceStatus())
     fleet.take([Record(0, offset, *record) for offset, record in enumerate(records)], 0.0)
     return fleet.outbox
 

@@ -46,7 +46,7 @@ def test_a_disk_that_refuses_costs_no_message_and_is_tried_again(tmp_path, block
     obstacle.write_text("a file, where a folder should be")
     partition = Partition(archive=tmp_path / "archive")
     partition.send(NORTH[:30])
-    assert partition.board.figures["streamid_archive_failures_total"] >= 5
+    assert partition.service_status.figures["streamid_archive_failures_total"] >= 5
     obstacle.unlink()
     partition.send(NORTH[30:])
     assert partition.published == undisturbed(NORTH)

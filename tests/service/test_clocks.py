@@ -5,10 +5,10 @@ import pytest
 import streamid_sim as sim
 
 from streamid._core.frames import Frames
-from streamid._decode.batches import encode_batch
-from streamid._service.board import Board
-from streamid._service.config import Config
-from streamid._service.fleet import Fleet, Record
+from streamid._io.decoding.batches import encode_batch
+from streamid._service.configuration.config import Config
+from streamid._service.scheduling.fleet import Fleet, Record
+from streamid._service.status import ServiceStatus
 from tests.service.harness import frames_of
 from tests.service.runs import RATE_HZ, TIE, scenario
 
@@ -22,7 +22,7 @@ def frames():
 
 
 def published(frames, per_poll):
-    fleet = Fleet(Config(), Board())
+    fleet = Fleet(Config(), ServiceStatus())
     records = [Record(0, k, b"default", encode_batch(frames[k : k + 10])) for k in range(0, len(frames), 10)]
     for start in range(0, len(records), per_poll):
         fleet.take(records[start : start + per_poll], 0.0)

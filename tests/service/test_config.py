@@ -5,7 +5,7 @@ import pytest
 
 from streamid._core.errors import SettingsError
 from streamid._core.settings import Settings
-from streamid._service.config import Config, load_config
+from streamid._service.configuration.config import Config, load_config
 
 TEXT = """\
 version = 1

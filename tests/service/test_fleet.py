@@ -6,14 +6,14 @@ from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from streamid._core.messages import Event, Model
-from streamid._decode.batches import encode_batch
 from streamid._engine.engine import Engine
-from streamid._service.board import Board
-from streamid._service.config import Config
-from streamid._service.figures import MEANINGS
-from streamid._service.fleet import Fleet, Record
-from streamid._service.metrics import registry_for
+from streamid._io.decoding.batches import encode_batch
+from streamid._service.configuration.config import Config
+from streamid._service.metrics.exposition import registry_for
+from streamid._service.metrics.figures import MEANINGS
 from streamid._service.reports import Metrics, Rejection
+from streamid._service.scheduling.fleet import Fleet, Record
+from streamid._service.status import ServiceStatus
 from tests.service.harness import frames_of
 from tests.service.runs import FEEDER
 
@@ -24,13 +24,13 @@ def frames():
 
 
 @pytest.fixture
-def board():
-    return Board()
+def service_status():
+    return ServiceStatus()
 
 
 @pytest.fixture
-def fleet(board):
-    return Fleet(Config(), board)
+def fleet(service_status):
+    return Fleet(Config(), service_status)
 
 
 def records(frames, grid="north", partition=0, rows=100):
@@ -83,7 +83,7 @@ def test_a_slow_meter_is_not_stale_between_its_readings(fleet):
     assert [event.kind for event in outputs(fleet, Event)] == ["stream_stale"]
 
 
-def test_a_failing_engine_harms_no_other_grid_and_starts_afresh(fleet, board, frames, monkeypatch):
+def test_a_failing_engine_harms_no_other_grid_and_starts_afresh(fleet, service_status, frames, monkeypatch):
     push = Engine.push
 
     def fail_on_the_short_push(engine, pushed):
@@ -103,14 +103,17 @@ def test_a_failing_engine_harms_no_other_grid_and_starts_afresh(fleet, board, fr
 
     fleet.take(records(frames[200:], "south"), 0.0)
     assert len(outputs(fleet, Model, "south")) == 3
-    assert [board.grids[grid].figures["streamid_failures_total"] for grid in ("north", "south")] == [0, 1]
+    assert [service_status.grids[grid].figures["streamid_failures_total"] for grid in ("north", "south")] == [
+        0,
+        1,
+    ]
 
 
-def test_the_metrics_topic_and_the_scrape_agree(fleet, board, frames):
+def test_the_metrics_topic_and_the_scrape_agree(fleet, service_status, frames):
     grid = 'a "grid" \\ {x="1"}'
     fleet.take(records(frames, grid), 0.0)
     fleet.flush()
-    families = text_string_to_metric_families(generate_latest(registry_for(board)).decode())
+    families = text_string_to_metric_families(generate_latest(registry_for(service_status)).decode())
     scraped = {s.name: s.value for family in families for s in family.samples if s.labels == {"grid": grid}}
     assert scraped == outputs(fleet, Metrics, grid)[-1].figures
     assert scraped.keys() <= MEANINGS.keys()

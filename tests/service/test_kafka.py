@@ -10,9 +10,9 @@ import pyarrow.parquet as pq
 import pytest
 import streamid_sim as sim
 
-from streamid._decode.batches import decode_batch, encode_batch
-from streamid._service.figures import MEANINGS
-from streamid._service.parts import SEPARATOR, assemble_model
+from streamid._io.decoding.batches import decode_batch, encode_batch
+from streamid._service.kafka.message_parts import SEPARATOR, assemble_model
+from streamid._service.metrics.figures import MEANINGS
 from tests.service.harness import frames_of, get, scrape, streamid, until
 from tests.service.runs import TIE, scenario, stream, undisturbed
 

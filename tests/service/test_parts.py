@@ -5,8 +5,8 @@ import pytest
 
 from streamid._core.errors import InputError
 from streamid._core.messages import Line, Matrix, Model, Reduction, Wcwf
-from streamid._decode.records import decode_grid
-from streamid._service.parts import assemble_model, split_model
+from streamid._io.decoding.kafka_records import decode_grid
+from streamid._service.kafka.message_parts import assemble_model, split_model
 
 
 def model_of(size, seed):

@@ -8,11 +8,12 @@ import pytest
 
 from streamid._core.errors import InputError
 from streamid._core.frames import MISSING, Frames, Terminal
-from streamid._decode import batches, readings
-from streamid._decode.batches import TERMINALS_KEY, encode_batch, rows_that_fit
-from streamid._decode.records import decode_grid, decode_record
-from streamid._decode.stencils import Stencils
-from streamid._decode.table import to_table
+from streamid._io.decoding import batches
+from streamid._io.decoding import json_readings as readings
+from streamid._io.decoding.batches import TERMINALS_KEY, encode_batch, rows_that_fit
+from streamid._io.decoding.kafka_records import decode_grid, decode_record
+from streamid._io.decoding.stencils import Stencils
+from streamid._io.decoding.table import to_table
 
 READING = {"time": 1767225600.02, "bus": "7", "v": [[7012.4, -0.31]], "i": [[10.6, 152.9]]}
 

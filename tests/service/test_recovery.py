@@ -14,10 +14,10 @@ from aiokafka.admin import RecordsToDelete
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 
 from streamid._core.frames import Frames
-from streamid._decode.batches import encode_batch
-from streamid._service.store import Key
-from streamid._state.codec import seal, unseal
-from streamid._state.versions import VERSION
+from streamid._io.decoding.batches import encode_batch
+from streamid._service.checkpoints.codec import seal, unseal
+from streamid._service.checkpoints.store import Key
+from streamid._service.checkpoints.versions import VERSION
 from tests.service.forked import STEPS
 from tests.service.harness import frames_of, get, scrape, until
 from tests.service.runs import frames_for, stream, take_out, undisturbed

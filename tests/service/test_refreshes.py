@@ -6,12 +6,12 @@ from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 
-from streamid._decode.batches import encode_batch
 from streamid._engine.engine import Engine
-from streamid._service import pipeline, shard
-from streamid._service.refreshes import refresh_some
+from streamid._io.decoding.batches import encode_batch
+from streamid._service.checkpoints.codec import pack
 from streamid._service.reports import Metrics
-from streamid._state.codec import pack
+from streamid._service.scheduling import pipeline, shard
+from streamid._service.scheduling.refreshes import refresh_some
 from tests.service.partition import Partition
 from tests.service.runs import RATE_HZ, frames_for, stream, undisturbed
 

@@ -7,9 +7,9 @@ import streamid_sim as sim
 
 from deploy.kafka.broker import free_port
 from streamid._core.errors import SettingsError
-from streamid._service.config import load_config
-from streamid._service.security import security_options
-from streamid._service.topics import Topic
+from streamid._service.configuration.config import load_config
+from streamid._service.configuration.security import security_options
+from streamid._service.kafka.topics import Topic
 from tests.conftest import local_broker
 from tests.service.harness import STREAMID, Site, environment, get, until
 from tests.service.runs import scenario, stream, undisturbed

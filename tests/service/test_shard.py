@@ -3,16 +3,16 @@
 import numpy as np
 import pytest
 
-from streamid._align.aligner import Aligner
-from streamid._core.reference import RecordedLine
-from streamid._decode.batches import encode_batch
 from streamid._engine.engine import Engine
-from streamid._service.checkpoint import catalogue
-from streamid._service.commands import Command
-from streamid._service.config import Config
-from streamid._service.pipeline import Pipeline
+from streamid._io.decoding.batches import encode_batch
+from streamid._measurement.alignment.aligner import Aligner
+from streamid._network.equivalents import equivalent_line
+from streamid._service.checkpoints.checkpoint import catalogue
+from streamid._service.checkpoints.codec import dump
+from streamid._service.configuration.config import Config
 from streamid._service.reports import Rejection
-from streamid._state.codec import dump
+from streamid._service.scheduling.operator_commands import Command
+from streamid._service.scheduling.pipeline import Pipeline
 from tests.service.partition import PART_BYTES, Partition
 from tests.service.runs import FEEDER, TIE, frames_for, stream, take_out, undisturbed
 
@@ -83,7 +83,7 @@ def test_a_damaged_bookmark_is_made_up_for_by_the_checkpoints():
     partition.restart()
     partition.send(stream()[100:])
     assert partition.published == undisturbed(stream())
-    assert partition.board.figures["streamid_damaged_checkpoints_total"] == 1
+    assert partition.service_status.figures["streamid_damaged_checkpoints_total"] == 1
 
 
 @pytest.mark.parametrize("damaged_slot", [None, 0, 1])
@@ -109,7 +109,7 @@ def test_other_settings_hold_from_the_bookmark_on_and_keep_what_was_learnt():
     partition = Partition(checkpoint_s=3600)
     partition.send(stream(NORTH)[:36])
     changed = {"refresh_s": 4, "wait_s": 0.25, "reduce_to": {"ends": ["1", "2"]}}
-    changed["reference"] = [RecordedLine(line.ends, name="feeder") for line in FEEDER.lines]
+    changed["reference"] = [equivalent_line(line.ends, name="feeder") for line in FEEDER.lines]
     partition.restart(**changed)
     before = partition.published["north", "model"]
     assert before == undisturbed(stream(NORTH)[:36])["north", "model"]
@@ -169,7 +169,7 @@ def test_a_forgotten_grid_leaves_no_state_and_makes_room():
     partition.restart(max_grids=2)
     partition.send(east[12:20])
     assert {key.grid for key in partition.state} == {"", "north", "east"}
-    assert partition.board.grids.keys() == {"north", "east"}
+    assert partition.service_status.grids.keys() == {"north", "east"}
     assert partition.published == undisturbed(stream()[:30] + east[1:20])
 
 
@@ -202,7 +202,7 @@ def test_a_grid_that_cannot_be_saved_keeps_its_older_checkpoint_and_harms_no_oth
     partition.send(stream()[:20])
     partition.fleet.pipelines["north"].state.engine.unstorable = print
     partition.send(stream()[20:100])
-    assert partition.board.figures["streamid_failed_checkpoints_total"] >= 2
+    assert partition.service_status.figures["streamid_failed_checkpoints_total"] >= 2
     assert partition.stored("west", partition.newer_slot("west")).offset > 60
     partition.restart()
     partition.send(stream()[100:])

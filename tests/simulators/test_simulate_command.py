@@ -11,7 +11,7 @@ import streamid_sim as sim
 import typer
 from typer.testing import CliRunner
 
-from streamid._cli.simulate import simulate
+from streamid._cli.commands.simulate import simulate
 from streamid._core.errors import InputError
 
 READERS = {

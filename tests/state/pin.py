@@ -12,14 +12,14 @@ from pathlib import Path
 
 import streamid_sim as sim
 
-from streamid._core.reference import RecordedLine
-from streamid._decode.batches import encode_batch
-from streamid._service.checkpoint import Checkpoint, catalogue
-from streamid._service.config import Config
-from streamid._service.pipeline import Pipeline
-from streamid._state.codec import dump
-from streamid._state.fields import declared_fields
-from streamid._state.versions import VERSION
+from streamid._io.decoding.batches import encode_batch
+from streamid._network.equivalents import equivalent_line
+from streamid._service.checkpoints.checkpoint import Checkpoint, catalogue
+from streamid._service.checkpoints.codec import dump
+from streamid._service.checkpoints.fields import declared_fields
+from streamid._service.checkpoints.versions import VERSION
+from streamid._service.configuration.config import Config
+from streamid._service.scheduling.pipeline import Pipeline
 from tests.service.harness import frames_of
 from tests.service.runs import FEEDER, RATE_HZ, TIE, scenario
 
@@ -55,7 +55,7 @@ def write():
     schedule = sim.GainJump(100, "2", until_s=120), sim.Switching(153, [TIE], until_s=SWITCHED_AT_S)
     frames = frames_of(sim.simulate(scenario(END_S, *schedule), seed=1))
     saved = SAVED_AT_S * RATE_HZ
-    pipeline = Pipeline("sample", Config(), [RecordedLine(line.ends) for line in FEEDER.lines])
+    pipeline = Pipeline("sample", Config(), [equivalent_line(line.ends) for line in FEEDER.lines])
     pipeline.accept(frames[:saved])
     pipeline.accept(frames[saved : saved + 2].on(frames.terminals[:2]))
     pipeline.advance()

@@ -11,12 +11,12 @@ from pathlib import Path
 import streamid_sim as sim
 
 from streamid._core.messages import Event, Model
-from streamid._decode.batches import encode_batch
-from streamid._service.checkpoint import Bookmark, Checkpoint, catalogue
-from streamid._service.config import Config
-from streamid._service.pipeline import Pipeline
-from streamid._state.codec import dump
-from streamid._state.versions import VERSION
+from streamid._io.decoding.batches import encode_batch
+from streamid._service.checkpoints.checkpoint import Bookmark, Checkpoint, catalogue
+from streamid._service.checkpoints.codec import dump
+from streamid._service.checkpoints.versions import VERSION
+from streamid._service.configuration.config import Config
+from streamid._service.scheduling.pipeline import Pipeline
 from tests.engine.support import only_loads_at, partly_metered, without_angles
 from tests.service.harness import frames_of
 from tests.service.runs import RATE_HZ, TIE, scenario

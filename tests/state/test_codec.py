@@ -13,11 +13,11 @@ import numpy as np
 import pytest
 from pydantic import BaseModel
 
-from streamid._state import versions
-from streamid._state.catalogue import Catalogue
-from streamid._state.codec import dump, load, seal, unseal
-from streamid._state.errors import DamagedStateError, NewerStateError, UnstorableError
-from streamid._state.graph import Graph, flatten, rebuild
+from streamid._service.checkpoints import versions
+from streamid._service.checkpoints.catalogue import Catalogue
+from streamid._service.checkpoints.codec import dump, load, seal, unseal
+from streamid._service.checkpoints.graph import Graph, flatten, rebuild
+from streamid._service.checkpoints.state_errors import DamagedStateError, NewerStateError, UnstorableError
 
 
 class Colour(Enum):

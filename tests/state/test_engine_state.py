@@ -5,10 +5,10 @@ import streamid_sim as sim
 
 from streamid._core.frames import Frames
 from streamid._core.messages import Event
-from streamid._service.checkpoint import catalogue
-from streamid._service.config import Config
-from streamid._service.pipeline import Pipeline
-from streamid._state.codec import dump, load
+from streamid._service.checkpoints.checkpoint import catalogue
+from streamid._service.checkpoints.codec import dump, load
+from streamid._service.configuration.config import Config
+from streamid._service.scheduling.pipeline import Pipeline
 from tests.service.harness import frames_of
 from tests.service.runs import TIE, scenario
 

@@ -5,12 +5,12 @@ import json
 import pytest
 
 from streamid._core.messages import Event, Model
-from streamid._decode.batches import decode_batch
-from streamid._service.checkpoint import catalogue
-from streamid._service.config import Config
-from streamid._service.pipeline import Pipeline
-from streamid._state.codec import load, unseal
-from streamid._state.versions import MIGRATIONS, VERSION
+from streamid._io.decoding.batches import decode_batch
+from streamid._service.checkpoints.checkpoint import catalogue
+from streamid._service.checkpoints.codec import load, unseal
+from streamid._service.checkpoints.versions import MIGRATIONS, VERSION
+from streamid._service.configuration.config import Config
+from streamid._service.scheduling.pipeline import Pipeline
 from tests.state.pin import FORMATS, description
 
 

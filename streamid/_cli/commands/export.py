@@ -1,0 +1,59 @@
+"""`streamid export`: a model in the format of another tool."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from streamid._cli import options
+from streamid._cli.rendering.terminal import tell
+from streamid._core.errors import SettingsError
+from streamid._io.exporters.export_formats import BY_EXTENSION, Format
+
+
+def export(
+    model: Annotated[
+        Path,
+        typer.Argument(
+            metavar="MODEL", help="JSON from identify, replay or the topic; its last model is taken."
+        ),
+    ],
+    out: Annotated[
+        Path,
+        typer.Argument(
+            metavar="OUT", help="Ending in .json (pandapower), .m (MATPOWER), .dss (OpenDSS) or .csv."
+        ),
+    ],
+    form: Annotated[
+        Format | None,
+        typer.Option("--format", case_sensitive=False, help="Where OUT's extension does not tell."),
+    ] = None,
+    grid: Annotated[str | None, typer.Option(metavar="NAME", help="Where MODEL holds several grids.")] = None,
+    nominal_kv: Annotated[
+        float | None,
+        typer.Option(
+            metavar="KV", help="The source's rated voltage between phases.", show_default="as measured"
+        ),
+    ] = None,
+    encoding: options.Encoding = None,
+) -> None:
+    """Write a model for pandapower, MATPOWER or OpenDSS, or as a list of lines."""
+    from streamid._core.saving import replacing
+    from streamid._io.exporters.exporter import export_model
+    from streamid._io.exporters.model_file import read_model
+    from streamid._io.text.opening import faults_of
+
+    form = form or BY_EXTENSION.get(out.suffix.lower())
+    if form is None:
+        raise SettingsError(f"{out}: the name should end in {', '.join(BY_EXTENSION)}; or give --format")
+    if nominal_kv is not None and not 0.01 <= nominal_kv <= 2000:
+        raise SettingsError(f"--nominal-kv: it should be from 0.01 to 2000 (given: {nominal_kv:g})")
+    options.refuse_overwriting(out, [model])
+    found = read_model(model, grid, encoding)
+    with faults_of(model):
+        content, warnings = export_model(found, form, out.stem, nominal_kv)
+    with replacing(out) as file:
+        file.write(content)
+    for warning in warnings:
+        tell(f"warning: {model}: {warning}")
+    tell(f"Wrote model {found.id} of grid {found.grid} to {out}.")

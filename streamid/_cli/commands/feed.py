@@ -1,0 +1,42 @@
+"""`streamid feed`: a recording to Kafka."""
+
+from typing import Annotated
+
+import typer
+
+from streamid._cli import options
+from streamid._cli.commands.run import Bootstrap
+from streamid._cli.rendering.terminal import show
+from streamid._core.errors import SettingsError
+
+
+@options.reads_files
+def feed(
+    files: options.Files,
+    bootstrap: Bootstrap = None,
+    grid: options.Grid = "default",
+    speed: Annotated[
+        float | None, typer.Option(metavar="X", help="Times real time.", show_default="as fast as it can")
+    ] = None,
+    config: options.ConfigFile = None,
+    *,
+    reading: options.Reading,
+) -> None:
+    """Send a recording to the service's input topic."""
+    import asyncio
+
+    from streamid._cli.playback import open_recording, with_progress
+    from streamid._service.configuration.config import load_config
+    from streamid._service.kafka.producer import send_frames
+    from streamid._service.kafka.topics import Topic
+    from streamid._service.logs import configure_logs
+
+    if speed is not None and not speed > 0:
+        raise SettingsError(f"--speed: it should be above 0 (given: {speed:g})")
+    loaded = load_config(config, bootstrap=bootstrap)
+    configure_logs(loaded)
+    recording = open_recording(files, reading, grid)
+    with with_progress(recording, "Sending") as chunks:
+        frames = asyncio.run(send_frames(chunks, loaded, grid, speed))
+    topic = Topic.PHASORS.named(loaded)
+    show(f"Sent {frames:,} frames of {len(recording.terminals)} terminals to {topic}, as grid {grid}.")

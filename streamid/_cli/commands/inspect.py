@@ -1,0 +1,87 @@
+"""`streamid inspect`: what was understood of a recording."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from streamid._cli import options
+from streamid._cli.rendering.terminal import show, show_json, tell
+from streamid._core.errors import InputError
+
+if TYPE_CHECKING:
+    from streamid._io.recordings.overview import Overview
+    from streamid._io.recordings.recording import Recording
+
+
+@options.reads_files
+def inspect(
+    files: options.Files,
+    draft: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write a channel map, to check and give as --channels."),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    *,
+    reading: options.Reading,
+) -> None:
+    """Show the devices, phases, rate, gaps and flipped currents of a recording, and draft a channel map."""
+    from streamid._cli.playback import open_recording, with_progress
+    from streamid._cli.rendering.recording_text import describe_recording
+    from streamid._io.recordings.overview import Overview
+
+    if draft:
+        options.refuse_overwriting(draft, [*files, *filter(None, [reading.channels])])
+    recording = open_recording(files, reading, needs_currents=False, tolerates_doubts=True)
+    overview = Overview(recording.terminals)
+    with with_progress(recording, "Reading") as chunks:
+        for frames in chunks:
+            overview.add(frames)
+    report = _report(recording, overview)
+    if as_json:
+        show_json(json.dumps(report, allow_nan=False))
+    else:
+        show(*describe_recording(report))
+    if draft:
+        _write_draft(draft, recording, overview)
+
+
+def _report(recording: "Recording", overview: "Overview") -> dict[str, Any]:
+    return {
+        "files": [{"path": str(source.path), "format": source.description} for source in recording.sources],
+        "rows": overview.rows,
+        "first_time": overview.first_s,
+        "last_time": overview.last_s,
+        "step_s": overview.step_s,
+        "gaps": overview.gap_count,
+        "longest_gaps": [{"after": gap.after_s, "length_s": gap.length_s} for gap in overview.longest_gaps],
+        "source": overview.source(),
+        "terminals": [
+            vars(means)
+            | {"terminal": str(means.terminal), "bus": means.terminal.bus, "phase": means.terminal.phase}
+            | {"meter": "PMU" if means.terminal.angles else "smart meter"}
+            for means in overview.means()
+        ],
+        "doubts": recording.draft.doubts,
+    }
+
+
+def _write_draft(path: Path, recording: "Recording", overview: "Overview") -> None:
+    from streamid._core.saving import replacing
+    from streamid._io.recordings.channel_map import channels_csv
+
+    channels = recording.draft.channels
+    if not channels or not all(terminal.angles for terminal in recording.terminals):
+        raise InputError(f"{path}: not written: a channel map is for PMUs' phases or their positive sequence")
+    flipped = {means.terminal for means in overview.means() if means.current == "flipped"}
+    turned = [
+        c._replace(scale=-c.scale) if c.quantity == "i" and c.terminal in flipped else c for c in channels
+    ]
+    with replacing(path) as file:
+        file.write(channels_csv(turned))
+    tell(
+        f"Wrote a draft of the channel map to {path}"
+        + ", with the flipped currents turned round" * bool(flipped)
+        + "."
+    )

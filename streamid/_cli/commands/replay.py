@@ -1,0 +1,73 @@
+"""`streamid replay`: a recording through the service's engine."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from streamid._cli import options
+from streamid._cli.rendering.terminal import show, show_json
+from streamid._io.archive.retention import Retention
+
+_ARCHIVE = "Archive"
+
+
+@options.reads_files
+def replay(
+    files: options.Files,
+    as_json: options.AsJson = False,
+    method: options.MethodChoice = None,
+    grid: options.Grid = "default",
+    config: options.ConfigFile = None,
+    reference: options.ReferenceFile = None,
+    archive: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="Keep models, events and the frames round them.", rich_help_panel=_ARCHIVE
+        ),
+    ] = None,
+    archive_days: Annotated[
+        float, typer.Option(metavar="DAYS", help="Older files are removed.", rich_help_panel=_ARCHIVE)
+    ] = Retention.days,
+    archive_mb: Annotated[
+        float, typer.Option(metavar="MB", help="Past this size the oldest go.", rich_help_panel=_ARCHIVE)
+    ] = Retention.mb,
+    archive_window_s: Annotated[
+        float,
+        typer.Option(metavar="S", help="Frames kept on each side of an event.", rich_help_panel=_ARCHIVE),
+    ] = Retention.window_s,
+    *,
+    reading: options.Reading,
+) -> None:
+    """Run a recording through the service's engine, and print what it would publish."""
+    from streamid._cli.playback import aligned, load_setup, open_recording
+    from streamid._cli.rendering.model_text import Chronicle
+    from streamid._core.messages import Message
+    from streamid._engine.engine import Engine
+    from streamid._io.archive.archiver import Archive
+
+    setup = load_setup(grid, config, method, reference, reading.options)
+    recording = open_recording(files, reading, grid)
+    engine = Engine(grid, setup.settings, setup.reference)
+    chronicle = Chronicle()
+    kept = Archive(archive, Retention(archive_days, archive_mb, archive_window_s)) if archive else None
+
+    def publish(messages: list[Message]) -> None:
+        if kept:
+            kept.add_messages(grid, messages)
+        for message in messages:
+            if as_json:
+                show_json(message.model_dump_json())
+            else:
+                show(*chronicle.entry(message))
+
+    with aligned(recording, setup.wait_s, "Replaying", prints=True) as chunks:
+        for frames in chunks:
+            if kept:
+                kept.add_frames(grid, frames)
+            publish(engine.push(frames))
+        publish(engine.flush())
+    if kept:
+        kept.close()
+    if not as_json:
+        show(*chronicle.ending())

@@ -1,0 +1,36 @@
+"""`streamid run`: the service."""
+
+from typing import Annotated
+
+import typer
+
+from streamid._cli import options
+
+Bootstrap = Annotated[
+    str | None,
+    typer.Option("--bootstrap", metavar="HOST:PORT", help="Kafka's brokers.", show_default="127.0.0.1:9092"),
+]
+
+
+def run(
+    bootstrap: Bootstrap = None,
+    config: options.ConfigFile = None,
+    http: Annotated[
+        str | None,
+        typer.Option(
+            metavar="HOST:PORT", help="For metrics, probes and models.", show_default="127.0.0.1:8642"
+        ),
+    ] = None,
+    reference: options.ReferenceFile = None,
+) -> None:
+    """Read phasors from Kafka and publish models and events, until stopped."""
+    from streamid._io.importers.reference_file import read_reference
+    from streamid._measurement.records import Records
+    from streamid._service.configuration.config import load_config
+    from streamid._service.service import run_service
+
+    loaded = load_config(config, bootstrap=bootstrap, http=http, reference=reference)
+    # Read now, so that a bad file stops the start and not some grid's first record.
+    paths = dict.fromkeys([loaded.reference, *map(loaded.reference_for, loaded.grids)])
+    lines = {path: Records(read_reference(path)) if path else Records() for path in paths}
+    run_service(loaded, lambda grid: lines[loaded.reference_for(grid)])

@@ -1,1 +1,0 @@
-"""Records and tables in, frames out."""

@@ -1,0 +1,81 @@
+"""What frames are held against."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from streamid._core.arrays import Complexes, Mask
+from streamid._detection.residual import Residual
+from streamid._estimation.likelihood.equations import Equations
+from streamid._estimation.likelihood.gauss_newton import Data, whitener
+from streamid._estimation.likelihood.posterior import Posterior
+from streamid._estimation.regression.noise import Noise
+from streamid._measurement.moments.blocks import turned_back, turns
+from streamid._measurement.moments.scatter import Moments
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """A belief, the last mean frame (2n,) known to fit it, and the terminals to ignore."""
+
+    posterior: Posterior
+    noise: Noise
+    mean: Complexes
+    ignored: Mask
+
+    @cached_property
+    def ignores_any(self) -> bool:
+        return bool(self.ignored.any())
+
+    @cached_property
+    def _noise(self) -> Noise:
+        return self.noise.ignoring(self.ignored) if self.ignores_any else self.noise
+
+    @cached_property
+    def _pattern(self) -> Complexes:
+        return np.where(self.ignored, 0, self.mean[len(self.ignored) :])
+
+    @cached_property
+    def _whitened_equations(self) -> Complexes:
+        equations = self.posterior.network.equations
+        return np.ascontiguousarray((whitener(equations * np.sqrt(self._noise.variance)) @ equations).T)
+
+    def prepared(self, z: Complexes) -> Complexes:
+        """Frames turned back, with the ignored readings replaced."""
+        z = turned_back(z, self._pattern)
+        return np.where(np.tile(self.ignored, 2), self.mean, z) if self.ignores_any else z
+
+    def whitened(self, z: Complexes) -> Complexes:
+        """Each frame's residual (rows, n) in units of the noise."""
+        if self.ignores_any:
+            return self.prepared(z) @ self._whitened_equations
+        whitened = z @ self._whitened_equations
+        whitened *= turns(z, self._pattern)
+        return whitened
+
+    def residual(self, z: Complexes) -> Residual:
+        return Residual(self.posterior, self._noise, self.prepared(z).mean(axis=0), len(z))
+
+    def given(self, z: Complexes) -> Baseline:
+        """The reference once these frames are known to fit it."""
+        mean = self.prepared(z).mean(axis=0)
+        fit = self.posterior.given(Data.of(Moments.at(mean, len(z)), self._noise))
+        denoised = fit.denoised[:, 0] / np.sqrt(len(z) / self.noise.inflation)
+        return replace(self, posterior=Posterior.of(fit), mean=denoised)
+
+    def nudged(self, z: Complexes) -> Baseline:
+        """As `given`, by one linear step where that is enough: for frames that all but fit already."""
+        residual, network, spread = self.residual(z), self.posterior.network, self.posterior.spread
+        if spread.shape[1] > 3 * len(spread) + 8 * network.size:
+            return self.given(z)
+        noise, doubt = np.hsplit(residual.whitening @ residual.sources, [2 * network.size])
+        gain = spread @ doubt.conj().T
+        moved = Equations(network.topology, network.values + gain @ residual.whitened)
+        posterior = Posterior(moved, np.hstack([spread - gain @ doubt, gain @ noise]))
+        mean = residual.z - np.sqrt(self._noise.variance / len(z)) * (noise.conj().T @ residual.whitened)
+        nudged = replace(self, posterior=posterior, mean=mean)
+        left = len(z) * np.linalg.norm(mean @ nudged._whitened_equations) ** 2
+        return nudged if left < 1 else self.given(z)

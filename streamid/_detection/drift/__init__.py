@@ -1,0 +1,1 @@
+"""Slow change of impedances and gains."""

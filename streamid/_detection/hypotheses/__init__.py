@@ -1,0 +1,1 @@
+"""The explanations of a jump in the residual."""

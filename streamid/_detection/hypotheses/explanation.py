@@ -1,0 +1,54 @@
+"""One account of why frames stopped fitting the model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from streamid._estimation.likelihood.posterior import Posterior
+
+# What each free complex amount costs an explanation, so that the sparsest one wins.
+PER_AMOUNT = 6.0
+
+
+class Cause(StrEnum):
+    SWITCHING = "switching"
+    CAPACITOR_ON = "capacitor_on"
+    CAPACITOR_OFF = "capacitor_off"
+    REGULATOR = "regulator"
+    IMPEDANCE = "impedance"
+    SHORT_CIRCUIT = "short_circuit"
+    STRAY_CURRENT = "stray_current"
+    SUPPLY = "supply"
+    UNKNOWN = "unknown"
+    CLOCK = "clock"
+    VOLTAGE_GAIN = "voltage_gain"
+    CURRENT_GAIN = "current_gain"
+    FROZEN = "frozen"
+    DEVICE = "device"
+    SILENT = "silent"
+
+
+SENSOR_CAUSES = frozenset({Cause.CLOCK, Cause.VOLTAGE_GAIN, Cause.CURRENT_GAIN, Cause.DEVICE})
+PASSING_CAUSES = frozenset({Cause.SHORT_CIRCUIT, Cause.STRAY_CURRENT})
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """`cost` is the residual that it leaves, and `penalty` the price of the freedom that it takes.
+
+    `belief` is the grid afterwards, where that differs. `amount` is the one figure worth reporting:
+    a share for a gain, ratio or impedance, radians for a clock, var for a capacitor, amperes for a fault.
+    """
+
+    cause: Cause
+    cost: float
+    penalty: float
+    buses: tuple[int, ...]
+    phases: tuple[int, ...] = ()
+    amount: float = 0.0
+    posterior: Posterior | None = None
+
+    @property
+    def total(self) -> float:
+        return self.cost + self.penalty

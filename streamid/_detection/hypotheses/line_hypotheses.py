@@ -1,0 +1,240 @@
+"""Explanations in which lines were switched, or one changed its ratio or impedance.
+
+Whatever happens to a line a–b moves the residual along e_a − e_b. All pairs are screened for that at
+once, and the few that pass are each held against the frames as a network of their own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import combinations, product
+
+import numpy as np
+
+from streamid._core.arrays import Complexes, Reals
+from streamid._detection.hypotheses.explanation import PER_AMOUNT, Cause, Explanation
+from streamid._detection.residual import Residual
+from streamid._estimation.likelihood.posterior import Posterior
+from streamid._estimation.likelihood.structure import Edge, Topology, Wiring
+from streamid._estimation.search.score_tests import quadratic, wiring_of
+
+_SHORTLIST = 12
+_LONGEST_LINE_REACHES = 5
+_REGULATOR_RANGE = (0.002, 0.12)
+_NUDGE = 1e-7
+
+
+class _Screen:
+    """The cost that is left when current is free to flow between each pair of buses."""
+
+    def __init__(self, residual: Residual) -> None:
+        topology = residual.posterior.topology
+        has = topology.layout.slots >= 0
+        self.pairs = wiring_of(topology, np.argwhere(np.triu((has[:, None] & has[None]).any(axis=2), 1)))
+        self._near, self._far = (topology.layout.slots[self.pairs.ends[:, end]] for end in (0, 1))
+        self._directions = residual.whitening @ residual.posterior.network.gathered(
+            np.diag(1 / topology.level.conj())
+        )
+        self._residual = residual.whitened
+
+    def left(self, besides: int | None = None) -> Reals:
+        directions, residual, near, far = self._directions, self._residual, self._near, self._far
+        if besides is not None:
+            phases = self.pairs.phases[besides]
+            taken = np.linalg.qr(directions[:, near[besides][phases]] - directions[:, far[besides][phases]])[
+                0
+            ]
+            directions = directions - taken @ (taken.conj().T @ directions)
+            residual = residual - taken @ (taken.conj().T @ residual)
+        gram, pull = directions.conj().T @ directions, directions.conj().T @ residual
+        a, b = near[:, :, None], far[:, :, None]
+        own = gram[a, a.mT] + gram[b, b.mT]
+        curvature = own * (1 + 1e-12 * np.eye(near.shape[1])) - gram[a, b.mT] - gram[b, a.mT]
+        gained = quadratic(curvature + 1e-300, pull[near] - pull[far], self.pairs.phases)[0]
+        left = np.asarray(np.linalg.norm(residual) ** 2 - gained)
+        if besides is not None:
+            left[besides] = np.inf
+        return left
+
+
+def _shortlist(left: Reals) -> list[int]:
+    order = np.argsort(left, kind="stable")[:_SHORTLIST]
+    return [int(k) for k in order if left[k] <= 2 * abs(left[order[0]]) + 50]
+
+
+def _spread(topology: Topology, line: Edge) -> Complexes:
+    """(n, phases): how the current in each conductor of a line enters the terminals."""
+    return np.asarray(
+        Wiring(topology.layout, topology.level, (line,)).incidence[0, list(line.phases)].conj().T
+    )
+
+
+def _toggles(topology: Topology, line: Edge) -> Iterator[tuple[tuple[int, ...], bool] | None]:
+    """What can be done to a line: phases and their new state, or None for a closing of unknown impedance."""
+    closed = np.zeros(topology.layout.width, bool)
+    if line in topology.elements:
+        closed = topology.closed[topology.elements.index(line)]
+        for state in (False, True):
+            phases = [phase for phase in line.phases if closed[phase] != state]
+            yield from (
+                (some, state) for count in range(1, len(phases) + 1) for some in combinations(phases, count)
+            )
+    if not closed.any():
+        yield None
+
+
+def _impedance(
+    residual: Residual, spread: Complexes, amperes: Complexes, v: Complexes
+) -> tuple[complex, float] | None:
+    """The impedance of a line with this current, and its deviation; None if no line can have it."""
+    flow = float(np.linalg.norm(amperes)) + 1e-150
+    z = complex(amperes.conj() @ (spread.conj().T @ v)) / flow**2
+    noise = residual.noise.variance[residual.posterior.network.size :]
+    misplaced_v = residual.posterior.misplaced_share(residual.shunt_s) * np.abs(v).max()
+    deviation = float(np.sqrt(4 * np.median(noise) / residual.frames + misplaced_v**2)) / flow
+    if min(z.real, z.imag) < -3 * deviation - 0.3 * abs(z):
+        return None
+    if abs(z) - misplaced_v / flow > _LONGEST_LINE_REACHES * residual.posterior.network.reach_ohm:
+        return None
+    least = min(deviation, residual.posterior.network.reach_ohm)
+    return (z if abs(z) > deviation else (1 + 1j) * least), deviation
+
+
+def _with_line(posterior: Posterior, line: Edge, z: complex, deviation: float) -> Posterior:
+    """The belief with a line in service at about this impedance, whatever was known of it."""
+    doubt = 2 * abs(z) + 3 * deviation
+    if line not in posterior.topology.elements:
+        return posterior.with_element(line, z, doubt)
+    index = posterior.topology.elements.index(line)
+    posterior = posterior.with_element(line, z - complex(posterior.network.scalars[index]), doubt)
+    return posterior.on(posterior.topology.switched(index, line.phases, True))
+
+
+def _with_free_lines(residual: Residual, lines: list[Edge]) -> tuple[float, Posterior] | None:
+    """The cost and the belief when these lines are closed, with whatever impedance fits."""
+    posterior = residual.posterior
+    if not lines:
+        return residual.cost, posterior
+    spreads = [_spread(posterior.topology, line) for line in lines]
+    cost, amperes = residual.less(posterior.network.gathered(np.hstack(spreads)))
+    v = residual.voltages(np.hstack(spreads) @ amperes)
+    parts = np.split(amperes, np.cumsum([len(line.phases) for line in lines])[:-1])
+    for line, spread, part in zip(lines, spreads, parts, strict=True):
+        if (found := _impedance(residual, spread, part, v)) is None:
+            return None
+        posterior = _with_line(posterior, line, *found)
+    return cost, posterior
+
+
+def _looks_cut_off(after: Residual, closed: list[Edge]) -> bool:
+    """Whether the meters that a switching would leave without supply do read little voltage."""
+    topology, size = after.posterior.topology, after.posterior.network.size
+    for line in closed:
+        topology = topology.with_element(line)
+    volts = np.abs(after.z[size:] / topology.level[:size])
+    return bool((volts[~topology.supplied[:size]] < volts.max() / 2).all())
+
+
+def _switchings(residual: Residual, lines: tuple[Edge, ...]) -> Iterator[Explanation]:
+    before = residual.posterior.topology
+    for toggles in product(*(_toggles(before, line) for line in lines)):
+        topology, unknown, penalty = before, [], 0.0
+        for line, toggle in zip(lines, toggles, strict=True):
+            if toggle is None:
+                unknown.append(line)
+            else:
+                topology = topology.switched(before.elements.index(line), *toggle)
+            penalty += PER_AMOUNT * (len(line.phases) + 0.5) if toggle is None else 1
+        whole = all(
+            toggle is None or toggle[0] == line.phases for line, toggle in zip(lines, toggles, strict=True)
+        )
+        # Among sparse meters, one tie between two points without a meter looks like two new lines.
+        if (len(lines) > 1 and not whole) or (len(unknown) > 1 and before.layout.hidden):
+            continue
+        buses = tuple(dict.fromkeys(bus for line in lines for bus in line.buses))
+        penalty += PER_AMOUNT * (len(lines) - 1)
+        after = residual.under(residual.posterior.on(topology))
+        ways = [(after, penalty)]
+        if residual.shunt_s and len(unknown) < len(lines) and _looks_cut_off(after, unknown):
+            # Shunt current that flowed through a line without being seen must now go another way.
+            # That is no guess where meters have lost their voltage, or have it back.
+            seen = not unknown and (topology.supplied != before.supplied).any()
+            ways.append((after.with_shunts_at(buses, 1), penalty + PER_AMOUNT * (0.5 if seen else 2)))
+        for way, own_penalty in ways:
+            if found := _with_free_lines(way, unknown):
+                yield Explanation(
+                    Cause.SWITCHING,
+                    found[0],
+                    own_penalty,
+                    buses,
+                    posterior=found[1].with_shunts_adrift(residual.shunt_s),
+                )
+
+
+def _impedance_step(residual: Residual, index: int) -> Iterator[Explanation]:
+    topology = residual.posterior.topology
+    line = topology.elements[index]
+    opened = residual.under(residual.posterior.on(topology.switched(index, line.phases, False)))
+    if topology.closed[index].sum() == len(line.phases) and (found := _with_free_lines(opened, [line])):
+        was, now = residual.posterior.network.scalars[index], found[1].network.scalars[index]
+        change = float(np.copysign(abs(now / was - 1), abs(now) - abs(was)))
+        penalty = PER_AMOUNT * (len(line.phases) + 3)
+        yield Explanation(Cause.IMPEDANCE, found[0], penalty, line.buses, amount=change, posterior=found[1])
+
+
+def _regulator_step(residual: Residual, index: int) -> Iterator[Explanation]:
+    topology = residual.posterior.topology
+    layout, phases = topology.layout, list(topology.elements[index].phases)
+    moved = topology.beyond[index][layout.bus] & (layout.phase == np.array(phases)[:, None])
+    if not moved.any():
+        return
+
+    def stepped(steps: Reals) -> Posterior:
+        # Which side of the regulator its impedance lies on is not known.
+        posterior = residual.posterior.with_element_loosened(index, 2 * float(np.abs(steps).max()))
+        return posterior.on(replace(topology, level=topology.level * (1 + steps @ moved)))
+
+    steps = np.zeros(len(phases))
+    for rough in (True, False, False, False):
+        # Whitened, the currents' sum counts most, and that is nearly right without any step at all.
+        now = residual.under(stepped(steps))
+        weight = np.eye(len(now.z) // 2) if rough else now.whitening
+        left, *nudged = (
+            weight @ (stepped(steps + nudge).network.equations @ residual.z)
+            for nudge in _NUDGE * np.eye(len(steps) + 1, len(steps), -1)
+        )
+        along = np.transpose(nudged - left) / _NUDGE
+        steps -= np.linalg.lstsq((along.conj().T @ along).real, (along.conj().T @ left).real)[0]
+        if np.abs(steps).max() > _REGULATOR_RANGE[1]:
+            return
+    largest = float(steps[np.argmax(np.abs(steps))])
+    if abs(largest) >= _REGULATOR_RANGE[0]:
+        after, (near, far) = residual.under(stepped(steps)), topology.oriented(index)
+        known = not np.allclose(*topology.level[layout.slots[[near, far]][:, phases]])
+        which = tuple(np.array(phases)[np.abs(steps) > abs(largest) / 3].tolist())
+        penalty = PER_AMOUNT * (len(phases) / 2 + (0 if known else 2))
+        posterior = after.posterior.with_gains_loosened()
+        yield Explanation(Cause.REGULATOR, after.cost, penalty, (near, far), which, largest, posterior)
+
+
+def line_explanations(residual: Residual, enough: float) -> Iterator[Explanation]:
+    """Accounts by one line, and by two at once unless one leaves a cost below `enough`."""
+    topology, screen = residual.posterior.topology, _Screen(residual)
+    pairs, singly = screen.pairs.elements, screen.left()
+    in_service = {topology.elements[k]: int(k) for k in topology.lines}
+    found: list[Explanation] = []
+    for k in _shortlist(singly):
+        found += _switchings(residual, (pairs[k],))
+        if pairs[k] in in_service:
+            found += _regulator_step(residual, in_service[pairs[k]])
+            found += _impedance_step(residual, in_service[pairs[k]])
+    yield from found
+    if any(one.cost < enough and one.cause is Cause.SWITCHING for one in found):
+        return
+    known = set(topology.elements)
+    firsts = sorted({*(k for k, pair in enumerate(pairs) if pair in known), *np.argsort(singly)[:4].tolist()})
+    left = np.array([screen.left(besides=first) for first in firsts])
+    twos = {frozenset((firsts[k // len(pairs)], k % len(pairs))) for k in _shortlist(left.ravel())}
+    for two in sorted(map(sorted, twos)):
+        yield from _switchings(residual, tuple(pairs[k] for k in two))

@@ -1,0 +1,1 @@
+"""Devices that are silent, frozen or in doubt."""

@@ -1,0 +1,1 @@
+"""Detection without records where some load has no meter."""

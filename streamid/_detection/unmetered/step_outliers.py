@@ -1,0 +1,47 @@
+"""Single steps of the voltages that the metered currents do not account for."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streamid._core.arrays import Indices
+from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES, inverse_root
+from streamid._estimation.regression.impedance_regression import ImpedanceRegression
+from streamid._measurement.moments.blocks import Blocks
+from streamid._measurement.moments.scatter import Moments
+
+# Of the last twenty blocks or so. Where more stand out, it is the loads that have become restless.
+_MOST_JOLTS, _FADING = 3.0, 0.95
+
+
+class StepOutliers:
+    """Finds them in a grid with unmetered load, so that the moments can leave them out.
+
+    A switching moves the voltages in the very direction in which it changes the impedances. Taken for
+    noise, that one step would hide the change for as long as it stayed in the moments.
+    """
+
+    def __init__(self) -> None:
+        self._lately = 0.0
+
+    def among(self, blocks: Blocks, before: Moments, regression: ImpedanceRegression) -> list[int]:
+        """The rows whose step from the row before is one."""
+        size = before.size
+        if before.steps < 4 * size:
+            return []
+        fed = regression.layout.bus == regression.source
+        answers: Indices = size + np.flatnonzero(~fed)
+        order = np.concatenate([np.flatnonzero(~regression.unloaded), size + np.flatnonzero(fed), answers])
+        try:
+            # The last rows of a triangular root whiten each channel given all those before it.
+            root = inverse_root(before.step_scatter[np.ix_(order, order)] / before.steps)[-len(answers) :]
+        except NUMERICAL_FAILURES:
+            return []
+        distance = np.linalg.norm(blocks.step[:, order] @ root.T, axis=1) ** 2 * blocks.has_step
+        distance *= (1 - len(order) / before.steps) ** 2  # few steps understate their own spread
+        found = []
+        for row, far in enumerate(distance > 6 * len(answers) + 40):
+            self._lately = _FADING * self._lately + float(far)
+            if far and self._lately < _MOST_JOLTS:
+                found.append(row)
+        return found

@@ -1,0 +1,98 @@
+"""The choice among explanations, and what the detector reports."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from streamid._core.arrays import Complexes, Reals
+from streamid._detection.hypotheses.explanation import Cause, Explanation
+from streamid._detection.hypotheses.line_hypotheses import line_explanations
+from streamid._detection.hypotheses.sensor_hypotheses import sensor_explanations
+from streamid._detection.hypotheses.shunt_hypotheses import shunt_explanations
+from streamid._detection.limits import Limits
+from streamid._detection.residual import Residual
+from streamid._estimation.likelihood.structure import Edge, Topology
+from streamid._estimation.readiness import MARGIN
+
+# The share of a change that may stay unexplained, since instruments are not quite linear.
+_NONLINEARITY = 1e-4
+# A residual that nothing explains is noise that has grown, unless it is so many times the threshold.
+_BEYOND_NOISE = 10
+# Shunts may be lumped in the wrong place, where the voltage can move by this share against the right one.
+_VOLTAGE_SHIFT = 0.02
+
+
+@dataclass(frozen=True)
+class Cleared:
+    """Frames that may enter the moments."""
+
+    time_s: Reals
+    z: Complexes
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Something happened. `explanations` are those that the data cannot tell apart, the best first."""
+
+    onset_s: float
+    decided_s: float
+    before: Topology
+    explanations: tuple[Explanation, ...]
+
+
+@dataclass(frozen=True)
+class Recovery:
+    """A sensor reads right again."""
+
+    onset_s: float
+    decided_s: float
+    bus: int
+
+
+@dataclass(frozen=True)
+class Lost:
+    """The model no longer holds. `alarm` unless a disturbance has been reported for it.
+
+    `terminals` are the meters at which the currents fit it least, the worst first.
+    """
+
+    onset_s: float
+    decided_s: float
+    before: Topology
+    alarm: bool
+    terminals: tuple[int, ...]
+
+
+Outcome = Cleared | Finding | Recovery | Lost
+UNEXPLAINED = (Explanation(Cause.UNKNOWN, 0, 0, ()),)
+
+
+def explain(residual: Residual, before: Complexes, limits: Limits) -> tuple[Explanation, ...]:
+    """The explanations that fit best; none where the frames fit the model as it is.
+
+    `before` (2n,) is the mean of the frames before the change.
+    """
+    if residual.shunt_s:
+        residual = residual.with_shunts_at((), _VOLTAGE_SHIFT)
+    if residual.cost < limits.residual:
+        return ()
+    enough = (limits.residual + limits.terminals) / 2
+    # Where shunts are lumped, a second line would always take a little more off.
+    one_line_until = 2 * limits.residual if residual.shunt_s else enough
+    found = [*line_explanations(residual, one_line_until), *shunt_explanations(residual, before)]
+    more_sensors_until = enough if all(one.cost > enough for one in found) else residual.cost
+    found += sensor_explanations(residual, before, more_sensors_until)
+    best = min(found, key=lambda one: one.total, default=None)
+    if best is None or best.cost > 2 * limits.residual + _NONLINEARITY * residual.cost:
+        return UNEXPLAINED if residual.cost > _BEYOND_NOISE * limits.residual else ()
+    if residual.cost - best.total < limits.evidence:
+        return ()
+    if best.cause is not Cause.SWITCHING:
+        return (best,)
+    # A fit that is poorer than noise allows is also less able to choose.
+    margin = MARGIN * max(1, best.cost / limits.terminals)
+    score_tests: dict[frozenset[Edge], Explanation] = {}
+    for one in sorted(found, key=lambda one: one.total):
+        if one.cause is Cause.SWITCHING and one.posterior and one.total < best.total + margin:
+            score_tests.setdefault(one.posterior.topology.state, one)
+    return tuple(score_tests.values())

@@ -1,0 +1,1 @@
+"""Estimates and verdicts as models and events."""

@@ -1,0 +1,43 @@
+"""A method that was asked for by name, as the fields of a model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from streamid._core.arrays import Complexes
+from streamid._core.messages import Line
+from streamid._core.settings import Method
+from streamid._estimation.papers.contract import Inputs
+from streamid._estimation.papers.registry import run_method
+from streamid._estimation.papers.scoring import jaccard_index
+from streamid._estimation.regression.phase_layout import UnsupportedError
+
+
+def by_name(
+    method: Method, inputs: Inputs, default_lines: list[Line], reasons: list[str], notes: list[str]
+) -> tuple[Complexes | None, dict[str, Any]]:
+    """The method's admittance matrix and fields.
+
+    These methods have no test of their own topology, so it counts as settled only where it is the default's.
+    """
+    try:
+        result = run_method(method, inputs)
+    except UnsupportedError as error:
+        reasons.insert(0, str(error))
+        return None, {"lines": [], "hidden": []}
+    notes += result.notes
+    agreement = jaccard_index(
+        [branch.ends for branch in result.branches],
+        [(line.from_, line.to) for line in default_lines],
+        {terminal.bus for terminal in inputs.terminals},
+    )
+    if agreement < 1 and not reasons:
+        reasons.append(
+            f"the lines by method {method.value} are not those that the likelihood has settled on "
+            f"(Jaccard index {agreement:.2f})"
+        )
+    lines = [
+        Line(from_=a, to=b, r_ohm=z.real, x_ohm=z.imag, r_std_ohm=deviation, x_std_ohm=deviation)
+        for (a, b), z, deviation in result.branches
+    ]
+    return result.admittance, {"lines": lines, "hidden": result.hidden, "figures": result.figures}

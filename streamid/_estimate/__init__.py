@@ -1,1 +1,0 @@
-"""Moments in, a network model out."""

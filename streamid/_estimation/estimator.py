@@ -1,0 +1,210 @@
+"""One grid's estimate, refresh after refresh: each starts from the one before."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from streamid._core.arrays import Mask
+from streamid._core.frames import Terminal
+from streamid._core.settings import Method, Settings
+from streamid._estimation.likelihood.equations import Equations
+from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES, Data, Fit, class_deviation
+from streamid._estimation.likelihood.posterior import Posterior
+from streamid._estimation.likelihood.structure import Edge
+from streamid._estimation.model_selection import Search
+from streamid._estimation.radial.junctions import Radial
+from streamid._estimation.readiness import MARGIN, Doubt, doubts_about, doubts_about_data
+from streamid._estimation.regression.impedance_regression import ImpedanceRegression, regress_impedances
+from streamid._estimation.regression.noise import Noise
+from streamid._estimation.regression.partial_regression import SPARE_BLOCKS
+from streamid._estimation.regression.phase_layout import UnsupportedError, listed
+from streamid._estimation.search.score_tests import ScoreTests
+from streamid._measurement.moments.scatter import Moments
+
+# Blocks per terminal from which the data's own noise estimate replaces an inherited one.
+_BLOCKS_FOR_NOISE = 30
+# The share of the noise that comes from the regression's own errors must be small before tests mean much.
+_BLOCKS_FOR_TESTS = 3
+# The values are fitted at every refresh. The noise and the topology are examined again when this share of
+# the data is new, after so many refreshes, or when the misfit has grown by this much.
+_NEW_SHARE, _MOST_REFITS, _MISFIT_GROWTH = 0.15, 60, 0.02
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What the moments give. Parts that they cannot support are None, and `doubts` says why."""
+
+    moments: Moments
+    regression: ImpedanceRegression | None = None
+    score_tests: ScoreTests | None = None
+    doubts: list[Doubt] = field(default_factory=list)
+    inherited: bool = False
+    radial: Radial | None = None
+    refit: Fit | None = None  # to newer moments than the rest, which is as the last examination left it
+
+    @property
+    def fit(self) -> Fit | None:
+        return self.refit or (self.score_tests.fit if self.score_tests else None)
+
+    @property
+    def ready(self) -> bool:
+        return self.network is not None and not self.doubts
+
+    @property
+    def network(self) -> Equations | None:
+        found = self.fit or self.radial
+        return found.network if found else None
+
+    @property
+    def predictive(self) -> bool:
+        """Whether the fit says what the readings should be, settled or not."""
+        return self.score_tests is not None and not any(doubt.fundamental for doubt in self.doubts)
+
+    @property
+    def doubted(self) -> frozenset[int]:
+        return frozenset().union(*(doubt.buses for doubt in self.doubts))
+
+
+@dataclass(frozen=True)
+class Inheritance:
+    """What earlier moments left: a belief for each topology that may now be in force, and the noise.
+
+    The readings of `ignored` terminals are not to be used.
+    """
+
+    posteriors: tuple[Posterior, ...]
+    noise: Noise
+    ignored: Mask
+
+
+def _too_little(moments: Moments) -> list[Doubt]:
+    needed = _BLOCKS_FOR_TESTS * moments.size + 2 * SPARE_BLOCKS
+    text = f"too little data: {moments.blocks:.0f} blocks of frames, and tests of lines need {needed}"
+    return [Doubt(text, fundamental=True)] if moments.blocks < needed else []
+
+
+class Estimator:
+    """Turns moments into an estimate. It never raises for want of data, or for bad data."""
+
+    def __init__(
+        self, terminals: tuple[Terminal, ...], settings: Settings, inheritance: Inheritance | None = None
+    ):
+        self._terminals, self._settings, self._inheritance = terminals, settings, inheritance
+        self._search = Search()
+        self._last: Estimate | None = None
+        self._examined_frames = self._refits = 0
+        self._continued: dict[Posterior, Fit] = {}
+        self._settled = inheritance.posteriors[0].topology.state if inheritance else frozenset[Edge]()
+
+    def configure(self, settings: Settings) -> None:
+        """Takes other settings; a fit that rested on the old ones is searched for anew."""
+        if settings.accuracy_class != self._settings.accuracy_class:
+            self._search = Search()
+        self._settings, self._last = settings, self._last if settings == self._settings else None
+
+    def refresh(self, moments: Moments, frames: int) -> Estimate:
+        """`frames` counts all that have entered the moments, those that have left them again too."""
+        refitted = None
+        if frames - self._examined_frames < _NEW_SHARE * moments.frames and self._refits < _MOST_REFITS:
+            with suppress(*NUMERICAL_FAILURES), np.errstate(over="raise", invalid="raise", divide="raise"):
+                refitted = self._refitted(moments)
+        self._examined_frames, self._refits = (
+            (self._examined_frames, self._refits + 1) if refitted else (frames, 0)
+        )
+        self._last = refitted or self._examined(moments)
+        return self._last
+
+    def _refitted(self, moments: Moments) -> Estimate | None:
+        last = self._last
+        if not (last and last.fit and last.score_tests and last.predictive and last.regression):
+            return None
+        if self._settings.method is Method.IMPEDANCE or (last.inherited and not last.ready):
+            return None
+        fit = last.fit.refitted(Data.of(moments, last.fit.data.noise))
+        return (
+            replace(last, moments=moments, refit=fit)
+            if fit.misfit < last.score_tests.fit.misfit + _MISFIT_GROWTH
+            else None
+        )
+
+    def _examined(self, moments: Moments) -> Estimate:
+        regression, estimate = None, Estimate(moments)
+        try:
+            with np.errstate(over="raise", invalid="raise", divide="raise"):
+                try:
+                    regression = self._regression(moments)
+                except UnsupportedError as error:
+                    estimate = Estimate(moments, doubts=[Doubt(str(error), fundamental=True)])
+                if self._inheritance and moments.frames:
+                    estimate = self._from_inheritance(self._inheritance, moments, regression)
+                if regression and not estimate.ready:
+                    own = self._from_own_data(regression, moments)
+                    if own.ready or not estimate.predictive:
+                        estimate = own
+                    if own.ready:
+                        self._inheritance = None
+        except NUMERICAL_FAILURES as error:
+            self._search, self._continued = Search(), {}
+            text = f"the fit failed ({error}): look for channels that are constant, copies or out of range"
+            estimate = Estimate(
+                moments, regression, doubts=_too_little(moments) or [Doubt(text, fundamental=True)]
+            )
+        if estimate.ready and estimate.network:
+            self._settled = estimate.network.topology.state
+        return estimate
+
+    def outgrow_inheritance(self) -> None:
+        """Lets go of what was inherited about the gains and the elements in service, as a window would."""
+        if self._inheritance and len(self._inheritance.posteriors) == 1:
+            posterior = self._inheritance.posteriors[0]
+            if posterior.topology.supplied.all() and not self._inheritance.ignored.any():
+                loose = posterior.with_gains_loosened(class_deviation(self._settings.accuracy_class))
+                self._inheritance = replace(self._inheritance, posteriors=(loose.with_lines_loosened(1.0),))
+                self._last = None
+
+    def _regression(self, moments: Moments) -> ImpedanceRegression:
+        if self._inheritance and self._inheritance.ignored.any():
+            buses = listed(self._terminals[k].bus for k in np.flatnonzero(self._inheritance.ignored))
+            raise UnsupportedError(f"the sensor at bus {buses} is faulty")
+        return regress_impedances(self._terminals, moments, self._settings)
+
+    def _from_inheritance(
+        self, inheritance: Inheritance, moments: Moments, regression: ImpedanceRegression | None
+    ) -> Estimate:
+        noise = inheritance.noise.ignoring(inheritance.ignored)
+        if regression and regression.exact and moments.blocks > _BLOCKS_FOR_NOISE * moments.size:
+            noise = regression.noise
+        data = Data.of(moments, noise)
+        fits = {
+            posterior: Fit(
+                self._continued.get(posterior, posterior).network, data, posterior.prior
+            ).converged()
+            for posterior in inheritance.posteriors
+        }
+        least = min(fit.cost for fit in fits.values())
+        ranked = sorted(fits, key=lambda posterior: fits[posterior].cost)
+        self._continued = {
+            posterior: fits[posterior] for posterior in ranked if fits[posterior].cost < least + 2 * MARGIN
+        }
+        self._inheritance = replace(inheritance, posteriors=tuple(self._continued))
+        score_tests = ScoreTests(fits[ranked[0]])
+        settled = score_tests.fit.network.topology.state == self._settled
+        doubts = doubts_about(score_tests, None, self._settings.accuracy_class, settled)
+        if len(self._continued) > 1:
+            states = [posterior.topology.state for posterior in self._continued]
+            lines = sorted(frozenset.union(*states) - frozenset.intersection(*states))
+            labels = listed(map(ranked[0].topology.label, lines))
+            text = f"the last switching is not yet placed: line {labels} in doubt"
+            doubts.insert(0, Doubt(text, frozenset(bus for line in lines for bus in line.buses)))
+        return Estimate(moments, regression, score_tests, doubts, inherited=True)
+
+    def _from_own_data(self, regression: ImpedanceRegression, moments: Moments) -> Estimate:
+        doubts = [*doubts_about_data(regression), *_too_little(moments)]
+        if doubts:
+            self._search = Search()
+            return Estimate(moments, regression, doubts=doubts)
+        found = self._search.again(regression, moments, self._settings.accuracy_class, self._settled)
+        return Estimate(moments, regression, found.score_tests, found.doubts, radial=found.radial)

@@ -1,0 +1,1 @@
+"""The errors-in-variables likelihood of a given topology, and its posterior."""

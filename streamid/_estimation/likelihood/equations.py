@@ -1,0 +1,192 @@
+"""A topology with values: the equations that a grid's readings must satisfy, and their derivatives."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import minimum_spanning_tree
+
+from streamid._core.arrays import Complexes, Mask, Reals
+from streamid._estimation.likelihood.structure import Edge, Topology, Wiring
+from streamid._network.kron import kron_reduced
+
+
+def inverted(matrices: Complexes, phases: Mask) -> Complexes:
+    """The inverses of (elements, width, width) matrices on their phases, and zero elsewhere."""
+    inside = phases[:, :, None] & phases[:, None, :]
+    if phases.shape[1] == 1:
+        return np.asarray(inside / np.where(inside, matrices, 1))
+    return np.asarray(np.linalg.inv(np.where(inside, matrices, np.eye(phases.shape[1]))) * inside)
+
+
+def _products(small: Complexes | Reals, rows: Complexes) -> Complexes:
+    """small @ rows over a batch, which numpy is slow at for matrices of one entry."""
+    return np.asarray(small * rows if small.shape[-1] == 1 else small @ rows)
+
+
+def positive_sequence(matrices: Complexes, phases: Mask) -> Complexes:
+    """The mean self less the mean mutual entry of each matrix."""
+    if phases.shape[-1] == 1:
+        return np.asarray(matrices[..., 0, 0] * phases[..., 0])
+    count = np.maximum(phases.sum(axis=-1), 1)
+    inside = matrices * (phases[..., :, None] & phases[..., None, :])
+    own = np.trace(inside, axis1=-2, axis2=-1)
+    return np.asarray(own / count - (inside.sum(axis=(-2, -1)) - own) / np.maximum(count * (count - 1), 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """The equations g_i ∘ I = Y (g_v ∘ V), where the gains g undo the instrument transformers' errors.
+
+    `values` holds the n current gains, the n voltage gains, and then the elements' terms: ohms for
+    a line and siemens for a shunt. The fit of a radial grid is close to linear in ohms, and stays
+    finite as a line's impedance passes through zero.
+    """
+
+    topology: Topology
+    values: Complexes
+
+    @classmethod
+    def plain(cls, topology: Topology, scalars: Complexes) -> Equations:
+        """With exact gains, and elements that have these values on each phase and no mutual terms."""
+        terms = scalars[:, None] * ((topology.basis != 0).sum(axis=1) == 1)
+        return cls(topology, np.append(np.ones(2 * topology.layout.size, complex), terms[topology.has_term]))
+
+    @property
+    def size(self) -> int:
+        return self.topology.layout.size
+
+    @property
+    def gains(self) -> Complexes:
+        return self.values[: 2 * self.size]
+
+    @cached_property
+    def matrices(self) -> Complexes:
+        """(elements, width, width): each line's impedance and each shunt's admittance."""
+        return self.topology.matrices(self.topology.padded(self.values[2 * self.size :]))
+
+    @cached_property
+    def scalars(self) -> Complexes:
+        """(elements,): the positive sequence of `matrices`."""
+        return positive_sequence(self.matrices, self.topology.phases)
+
+    @cached_property
+    def reach_ohm(self) -> float:
+        """The impedance of all the lines end to end, which no real line much exceeds."""
+        return float(np.abs(self.scalars[~self.topology.is_shunt]).sum())
+
+    @cached_property
+    def element_admittances(self) -> Complexes:
+        closed, shunt = self.topology.closed, self.topology.is_shunt
+        series = inverted(self.matrices, closed & ~shunt[:, None])
+        return np.where(shunt[:, None, None], self.matrices * closed[:, :, None], series)
+
+    @cached_property
+    def _flows(self) -> Complexes:
+        """(elements, width, n): rows that give each conductor's current from the true voltages."""
+        return _products(self.element_admittances, self.topology.incidence)
+
+    def _among_all(self, elements: Mask) -> Complexes:
+        terminals = len(self.topology.level)
+        incidence = self.topology.incidence[elements].reshape(-1, terminals)
+        return incidence.conj().T @ self._flows[elements].reshape(-1, terminals)
+
+    def admittance_of(self, elements: Mask) -> Complexes:
+        """(n, n), with the hidden junctions reduced away."""
+        return kron_reduced(self._among_all(elements), np.arange(self.size))
+
+    @cached_property
+    def _whole(self) -> tuple[Complexes, Complexes]:
+        """The admittance among all terminals, and the impedance among the hidden ones."""
+        y = self._among_all(self.topology.in_service)
+        inner = y[self.size :, self.size :]
+        return y, np.asarray(np.linalg.pinv(inner, 1e-13), complex) if inner.size else inner
+
+    def gathered(self, currents: Complexes) -> Complexes:
+        """Currents at all terminals (terminals, k) as the measured ones (n, k) that have the same effect."""
+        if not self.topology.layout.hidden:
+            return currents
+        (y, z), size = self._whole, self.size
+        return currents[:size] - y[:size, size:] @ z @ currents[size:]
+
+    def everywhere(self, v: Complexes, drawn: Complexes | None = None) -> Complexes:
+        """The voltages at all terminals, from the measured ones (n, ...) and any currents `drawn` at all."""
+        if not self.topology.layout.hidden:
+            return v
+        (y, z), size = self._whole, self.size
+        return np.concatenate([v, -z @ (y[size:, :size] @ v + (0 if drawn is None else drawn[size:]))])
+
+    @cached_property
+    def admittance(self) -> Complexes:
+        return self.gathered(self._whole[0][:, : self.size])
+
+    @cached_property
+    def equations(self) -> Complexes:
+        """R (n, 2n), with R z = 0 for readings z = (I, V) without noise."""
+        return np.hstack([np.diag(self.gains[: self.size]), -self.admittance * self.gains[self.size :]])
+
+    @cached_property
+    def _derivatives(self) -> tuple[Complexes, Complexes]:
+        topology = self.topology
+        spread = _products(self.element_admittances, topology.incidence.conj())
+        shunt = topology.is_shunt[:, None, None]
+        across = topology.incidence * topology.closed[:, :, None]
+        left = _products(topology.basis, np.where(shunt, across.conj(), -spread))[topology.has_term]
+        right = _products(topology.basis, np.where(shunt, across, self._flows))[topology.has_term]
+        return np.hstack([-np.eye(self.size), self.admittance, self.gathered(left.T)]), right
+
+    def true_voltages(self, z: Complexes) -> Complexes:
+        """At all terminals, from readings z (2n, m)."""
+        return self.everywhere(z[self.size :] * self.gains[self.size :, None])
+
+    def sensitivity(self, z: Complexes) -> tuple[Complexes, Complexes]:
+        """U (n, p) and D (p, m): a change δ of the values takes U diag(δ) D off R z, for z (2n, m)."""
+        left, right = self._derivatives
+        return left, np.vstack([z, right @ self.true_voltages(z)])
+
+    def sensitivity_to(self, new: Wiring, z: Complexes) -> tuple[Complexes, Complexes]:
+        """As `sensitivity`, to the admittance terms of elements that the network does not have."""
+        across = _products(new.basis, new.incidence)[new.has_term]
+        return self.gathered(across.conj().T), across @ self.true_voltages(z)
+
+    def _closes_a_loop(self) -> Mask:
+        """The lines left over by the spanning tree of least impedance."""
+        topology, chord = self.topology, np.zeros(len(self.topology.elements), bool)
+        lines, buses = topology.lines, len(topology.layout.buses)
+        if len(lines) >= buses:
+            a, b = topology.ends[lines].T
+            tree = minimum_spanning_tree(
+                csr_array((np.abs(self.scalars[lines]), (a, b)), shape=(buses, buses))
+            )
+            kept = tree.toarray()
+            chord[lines] = kept[a, b] + kept[b, a] == 0
+        return chord
+
+    def stepped(self, step: Complexes) -> Equations:
+        """Moved by a step. Lines that close a loop move in siemens, in which their effect is near linear."""
+        values, topology = self.values + step, self.topology
+        if (chord := self._closes_a_loop()).any():
+            y = inverted(self.matrices, topology.phases & chord[:, None])
+            change = topology.matrices(topology.padded(step[2 * self.size :]))
+            z = topology.terms(inverted(y - y @ change @ y, topology.phases & chord[:, None]))
+            moved = topology.has_term & chord[:, None]
+            values[topology.positions[moved]] = z[moved]
+        return Equations(topology, values)
+
+    def with_element(self, element: Edge, value: complex) -> Equations:
+        """With one more element, which has this value on each phase and no mutual terms."""
+        topology = self.topology.with_element(element)
+        own: Reals = (topology.basis != 0).sum(axis=1) == 1
+        return Equations(topology, np.append(self.values, (value * own)[topology.has_term[-1]]))
+
+    def without(self, index: int) -> Equations:
+        return Equations(
+            self.topology.without(index), np.delete(self.values, self.topology.parameters_of(index))
+        )
+
+    def on(self, topology: Topology) -> Equations:
+        """The same values under other switch states or levels."""
+        return replace(self, topology=topology)

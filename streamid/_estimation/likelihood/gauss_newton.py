@@ -1,0 +1,221 @@
+"""Structured total least squares from the moments, by Gauss-Newton. docs/methods.md has the mathematics."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from streamid._core.arrays import Complexes, Reals
+from streamid._estimation.likelihood.equations import Equations
+from streamid._estimation.regression.noise import Noise
+from streamid._measurement.moments.scatter import Moments
+
+NUMERICAL_FAILURES = (np.linalg.LinAlgError, ArithmeticError, ValueError, RuntimeError)
+
+# A step that gains less than this moves no parameter by a fifth of its standard deviation.
+_CONVERGED = 0.02
+_LOOSE = 100
+
+
+def class_deviation(accuracy_class: float) -> float:
+    """Of a complex gain whose ratio and angle each lie anywhere within the class."""
+    return float(max(accuracy_class / 100 * (2 / 3) ** 0.5, 1e-7))
+
+
+def _lapack(name: str, matrix: Complexes | Reals, **options: int) -> Complexes:
+    """Called directly, since at these sizes scipy's checks and copies cost as much as the work."""
+    result = getattr(lapack, ("z" if np.iscomplexobj(matrix) else "d") + name)(matrix, **options)
+    if result[-1]:
+        raise np.linalg.LinAlgError("a matrix is singular")
+    return np.asarray(result[0])
+
+
+def whitener(root: Complexes) -> Complexes:
+    """L⁻¹, where L Lᴴ = root rootᴴ. The product is never formed, as it would square the condition number."""
+    upper = _lapack("geqrf", root.conj().T, lwork=32 * len(root), overwrite_a=int(np.iscomplexobj(root)))
+    return _lapack("trtri", np.triu(upper[: len(root)])).conj().T
+
+
+def _scaled_cholesky(matrix: Complexes | Reals, ridge: float) -> tuple[Complexes, Reals]:
+    """The lower factor of a Hermitian matrix brought to a unit diagonal, and the scales that did so."""
+    scale = 1 / np.sqrt(matrix.diagonal().real + 1e-300)
+    scaled = matrix * scale[:, None]
+    scaled *= scale
+    scaled.flat[:: len(scale) + 1] += ridge
+    # The transpose is in LAPACK's order, and its upper factor is the transpose of the lower one sought.
+    lower = _lapack("potrf", scaled.T, overwrite_a=1).T
+    if not np.isfinite(lower.diagonal()).all():
+        raise np.linalg.LinAlgError("a matrix is not finite")
+    return lower, scale
+
+
+def inverse_root(matrix: Complexes | Reals) -> Complexes:
+    """A lower triangle T with Tᴴ T = matrix⁻¹, for a Hermitian matrix whose rows differ widely in scale."""
+    lower, scale = _scaled_cholesky(matrix, 1e-14 * len(matrix))
+    return np.asarray(_lapack("trtri", lower.T, overwrite_c=1).T * scale)
+
+
+def _root_of(scatter: Complexes, full_rank: bool) -> Complexes:
+    """Columns whose outer products add up to the scatter."""
+    if full_rank:
+        with suppress(np.linalg.LinAlgError):
+            lower, scale = _scaled_cholesky(scatter, 0)
+            return np.asarray(lower / scale[:, None])
+    size = np.sqrt(scatter.diagonal().real) + 1e-150
+    values, vectors = np.linalg.eigh(scatter / np.outer(size, size))
+    kept = values > 1e-16 * values[-1]
+    return np.asarray(size[:, None] * vectors[:, kept] * np.sqrt(values[kept]))
+
+
+@dataclass(frozen=True)
+class Data:
+    """Readings as a few columns (2n, m) with the same second moments as all the blocks."""
+
+    columns: Complexes
+    blocks: float
+    noise: Noise
+
+    @classmethod
+    def of(cls, moments: Moments, noise: Noise) -> Data:
+        columns = moments.mean_block[:, None]
+        if moments.blocks > 1:
+            columns = np.hstack([_root_of(moments.scatter, moments.blocks > len(columns)), columns])
+        return cls(columns / np.sqrt(noise.inflation), moments.blocks, noise)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A Gaussian belief about the first len(mean) values of a network; the rest are free."""
+
+    mean: Complexes
+    root: Complexes  # rootᴴ root is the precision
+
+    @classmethod
+    def independent(cls, mean: Complexes, deviation: Reals) -> Prior:
+        return cls(mean, np.diag(1 / deviation).astype(complex))
+
+    @cached_property
+    def precision(self) -> Complexes:
+        return self.root.conj().T @ self.root
+
+    def cost(self, values: Complexes) -> float:
+        return float(np.linalg.norm(self.root @ (values[: len(self.mean)] - self.mean)) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A network held against data and a prior, with the likelihood's slope and curvature there."""
+
+    network: Equations
+    data: Data
+    prior: Prior
+
+    @cached_property
+    def _whitening(self) -> Complexes:
+        return whitener(self.network.equations * np.sqrt(self.data.noise.variance))
+
+    @cached_property
+    def residual(self) -> Complexes:
+        """Whitened, (n, m)."""
+        return self._whitening @ (self.network.equations @ self.data.columns)
+
+    @cached_property
+    def data_cost(self) -> float:
+        return float(np.linalg.norm(self.residual) ** 2)
+
+    @cached_property
+    def cost(self) -> float:
+        """The negative logarithm of the posterior density, up to a constant."""
+        return self.data_cost + self.prior.cost(self.network.values)
+
+    @cached_property
+    def denoised(self) -> Complexes:
+        back = (self._whitening @ self.network.equations).conj().T
+        return np.asarray(self.data.columns - self.data.noise.variance[:, None] * (back @ self.residual))
+
+    @property
+    def unexplained(self) -> Reals:
+        """(2n,): the cost that would go if each channel's readings were ignored."""
+        directions = self._whitening @ self.network.equations
+        taken = np.linalg.norm(directions.conj().T @ self.residual, axis=1)
+        return np.asarray((taken / (np.linalg.norm(directions, axis=0) + 1e-150)) ** 2)
+
+    def whitened(self, terms: tuple[Complexes, Complexes]) -> tuple[Complexes, Complexes]:
+        return self._whitening @ terms[0], terms[1]
+
+    def slope(self, left: Complexes, right: Complexes) -> Complexes:
+        """The data's pull on whitened terms."""
+        return np.asarray(((left.conj().T @ self.residual) * right.conj()).sum(axis=1))
+
+    @cached_property
+    def terms(self) -> tuple[Complexes, Complexes]:
+        return self.whitened(self.network.sensitivity(self.denoised))
+
+    @cached_property
+    def gradient(self) -> Complexes:
+        gradient, known = self.slope(*self.terms), len(self.prior.mean)
+        gradient[:known] -= self.prior.precision @ (self.network.values[:known] - self.prior.mean)
+        return gradient
+
+    @cached_property
+    def root(self) -> Complexes:
+        """T (p, p), where Tᴴ T is the complex covariance of the values."""
+        left, right = self.terms
+        curvature, known = (left.conj().T @ left) * (right.conj() @ right.T), len(self.prior.mean)
+        curvature[:known, :known] += self.prior.precision
+        if known < len(curvature):
+            # The data say nothing of a line without current, so it is held about where it is. The others
+            # are held too, very loosely, since a wrong topology can leave any of them without.
+            topology, z = self.network.topology, np.abs(self.network.scalars)
+            usual = np.sort(z[~topology.is_shunt])[np.count_nonzero(~topology.is_shunt) // 2]
+            hold = np.where(topology.is_idle, z, _LOOSE * np.maximum(z, usual)) + 1e-30
+            free = topology.has_term & (topology.positions >= known) & ~topology.is_shunt[:, None]
+            curvature[topology.positions[free], topology.positions[free]] += hold[np.nonzero(free)[0]] ** -2
+        return inverse_root(curvature)
+
+    @cached_property
+    def covariance(self) -> Complexes:
+        return self.root.conj().T @ self.root
+
+    @property
+    def misfit(self) -> float:
+        """The residual over what the noise accounts for."""
+        size, blocks = self.network.size, self.data.blocks
+        free = len(self.network.values) - len(self.prior.mean)
+        return self.data_cost * self.data.noise.inflation / max(size * blocks - free, 1)
+
+    def refitted(self, data: Data) -> Fit:
+        """The minimum for data that are nearly the same. The first step borrows this fit's curvature."""
+        fit = replace(self, data=data)
+        step = self.root.conj().T @ (self.root @ fit.gradient) * min(self.data.blocks / data.blocks, 1)
+        stepped = replace(fit, network=fit.network.stepped(step))
+        return (stepped if stepped.cost < fit.cost else fit).converged(enough=10 * _CONVERGED)
+
+    def converged(self, to_beat: float = np.inf, most_steps: int = 25, enough: float = _CONVERGED) -> Fit:
+        """The nearest minimum of the cost, given up early if that cannot be below `to_beat`.
+
+        No step is taken that raises the cost.
+        """
+        fit = self
+        for taken in range(most_steps):
+            pull = fit.root @ fit.gradient
+            promised = float(np.linalg.norm(pull) ** 2)
+            if promised < enough or (taken and fit.cost - 2 * promised > to_beat):
+                break
+            step = fit.root.conj().T @ pull
+            trials = (
+                replace(fit, network=fit.network.stepped(share * step)) for share in (1, 0.4, 0.1, 0.01)
+            )
+            better = next((trial for trial in trials if trial.cost < fit.cost), None)
+            if better is None:
+                break
+            fit, gained = better, fit.cost - better.cost
+            # Far from a good fit the last digits of the cost decide nothing.
+            excess = fit.data_cost * max(1 - 1.2 / max(fit.misfit, 1), 0)
+            if gained < _CONVERGED + 0.02 * excess or (taken > 3 and fit.cost - 5 * gained > to_beat):
+                break
+        return fit

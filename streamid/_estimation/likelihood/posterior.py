@@ -1,0 +1,102 @@
+"""What is known of a network, in a form that outlives the data it came from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from streamid._core.arrays import Complexes, Indices, Reals
+from streamid._estimation.likelihood.equations import Equations, positive_sequence
+from streamid._estimation.likelihood.gauss_newton import Data, Fit, Prior, whitener
+from streamid._estimation.likelihood.structure import Edge, Topology
+
+# How far an instrument transformer is taken to wander between one stretch of data and the next.
+GAIN_WANDER = 1e-4
+_MOST_MISPLACED = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """A network whose values have the complex covariance spread spreadᴴ; `spread` is (p, at least p)."""
+
+    network: Equations
+    spread: Complexes
+
+    @classmethod
+    def of(cls, fit: Fit) -> Posterior:
+        return cls(fit.network, fit.root.conj().T)
+
+    @property
+    def topology(self) -> Topology:
+        return self.network.topology
+
+    @cached_property
+    def prior(self) -> Prior:
+        return Prior(self.network.values, whitener(self.spread))
+
+    @cached_property
+    def scalar_deviations(self) -> Reals:
+        """The complex standard deviation of each element's positive-sequence value."""
+        topology = self.topology
+        units = np.einsum("tp,tq->tpq", topology.basis, topology.basis).astype(complex)
+        weights = positive_sequence(units[None], topology.phases[:, None]) * topology.has_term
+        return np.asarray(np.linalg.norm(weights[:, None] @ self.spread[topology.positions], axis=(1, 2)))
+
+    @cached_property
+    def shunt_s(self) -> float:
+        """The size of all the shunts that are clearly there."""
+        sizes = np.abs(self.network.scalars)
+        return float(sizes[self.topology.is_shunt & (sizes > 4 * self.scalar_deviations)].sum())
+
+    def given(self, data: Data) -> Fit:
+        return Fit(self.network, data, self.prior).converged()
+
+    def loosened(self, parameters: Indices, deviation: Reals | float) -> Posterior:
+        """With more doubt about some parameters, each on its own."""
+        more = np.zeros((len(self.spread), len(parameters)))
+        more[parameters, np.arange(len(parameters))] = deviation
+        return replace(self, spread=np.hstack([self.spread, more]))
+
+    def with_gains_loosened(self, deviation: float = GAIN_WANDER) -> Posterior:
+        return self.loosened(np.arange(2 * self.network.size), deviation)
+
+    def with_shunts_adrift(self, shunt_s: float) -> Posterior:
+        """For another topology. Shunts are lumped, and the gains hold what that does to the voltages."""
+        if not shunt_s:
+            return self
+        topology, size = self.topology, self.network.size
+        loose = self.loosened(topology.positions[topology.has_term & topology.is_shunt[:, None]], shunt_s)
+        loose = loose.loosened(np.arange(size, 2 * size), self.misplaced_share(shunt_s))
+        return loose.with_element(Edge.shunt(topology.layout, topology.source), 0j, shunt_s)
+
+    def misplaced_share(self, shunt_s: float) -> float:
+        """Of the voltage: about the most that such shunts in the wrong place can leave in the gains."""
+        return min(shunt_s * self.network.reach_ohm / 2, _MOST_MISPLACED)
+
+    def with_element_loosened(self, index: int, share: float) -> Posterior:
+        return self.loosened(self.topology.parameters_of(index), share * abs(self.network.scalars[index]))
+
+    def with_lines_loosened(self, share: float) -> Posterior:
+        """With more doubt about every line that carries current."""
+        topology = self.topology
+        terms = topology.has_term & (topology.in_service & ~topology.is_shunt & ~topology.is_idle)[:, None]
+        return self.loosened(
+            topology.positions[terms], share * np.abs(self.network.scalars)[np.nonzero(terms)[0]]
+        )
+
+    def with_element(self, element: Edge, value: complex, deviation: float) -> Posterior:
+        """With a new element, or with this value added to one that is known."""
+        new = self.network.with_element(element, value)
+        added = new.values[len(self.spread) :]
+        if element not in self.topology.elements:
+            return Posterior(new, block_diag(self.spread, deviation * np.eye(len(added))))
+        parameters = self.topology.parameters_of(self.topology.elements.index(element))
+        values = self.network.values.copy()
+        values[parameters] += added
+        return Posterior(Equations(self.topology, values), self.spread).loosened(parameters, deviation)
+
+    def on(self, topology: Topology) -> Posterior:
+        return replace(self, network=self.network.on(topology))

@@ -1,0 +1,266 @@
+"""Which lines and shunts there are, and how their parameters are laid out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components, shortest_path
+
+from streamid._core.arrays import Complexes, Indices, Mask, Reals
+from streamid._estimation.regression.phase_layout import Layout
+
+Conductors = frozenset[tuple[tuple[str, str], str]]
+GROUND = -1
+# Every symmetric 3 by 3 matrix is one sum of θ b bᵀ over these six b.
+_BASIS = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, -1, 0], [1, 0, -1], [0, 1, -1]], float)
+
+
+class Edge(NamedTuple):
+    """A line between buses a < b, or a shunt from bus a to `GROUND`."""
+
+    a: int
+    b: int
+    phases: tuple[int, ...]
+
+    @classmethod
+    def line(cls, layout: Layout, a: int, b: int) -> Edge:
+        return cls(int(min(a, b)), int(max(a, b)), layout.shared_phases(a, b))
+
+    @classmethod
+    def shunt(cls, layout: Layout, bus: int) -> Edge:
+        return cls(int(bus), GROUND, layout.shared_phases(bus))
+
+    @property
+    def is_shunt(self) -> bool:
+        return self.b == GROUND
+
+    @property
+    def buses(self) -> tuple[int, ...]:
+        return (self.a,) if self.is_shunt else (self.a, self.b)
+
+
+@dataclass(frozen=True, eq=False)
+class Wiring:
+    """Elements as arrays, padded to the layout's width. `level` (n,) sets the ratio of a transformer."""
+
+    layout: Layout
+    level: Complexes
+    elements: tuple[Edge, ...]
+
+    @cached_property
+    def ends(self) -> Indices:
+        return np.array([element[:2] for element in self.elements], int).reshape(-1, 2)
+
+    @cached_property
+    def is_shunt(self) -> Mask:
+        return np.asarray(self.ends[:, 1] == GROUND)
+
+    @cached_property
+    def phases(self) -> Mask:
+        """(elements, width)"""
+        width = self.layout.width
+        rows = {phases: [p in phases for p in range(width)] for phases in {e.phases for e in self.elements}}
+        return np.array([rows[e.phases] for e in self.elements], bool).reshape(-1, width)
+
+    @property
+    def basis(self) -> Reals:
+        """(terms of a full element, width)"""
+        return _BASIS if self.layout.width == 3 else np.ones((1, 1))
+
+    @cached_property
+    def has_term(self) -> Mask:
+        """(elements, terms of a full element). A shunt has no mutual terms."""
+        touched = self.basis != 0
+        inside = ~(touched & ~self.phases[:, None, :]).any(axis=2)
+        return np.asarray(inside & ~(self.is_shunt[:, None] & (touched.sum(axis=1) > 1)))
+
+    @cached_property
+    def incidence(self) -> Complexes:
+        """(elements, width, terminals): rows that give the voltage across each conductor.
+
+        Their conjugates spread its current over the terminals.
+        """
+        rows = np.zeros((len(self.elements), self.layout.width, len(self.level)), complex)
+        element, phase = np.nonzero(self.phases)
+        near = self.layout.slots[self.ends[element, 0], phase]
+        rows[element, phase, near] = 1
+        series = ~self.is_shunt[element]
+        element, phase, near = element[series], phase[series], near[series]
+        far = self.layout.slots[self.ends[element, 1], phase]
+        rows[element, phase, far] = -self.level[near] / self.level[far]
+        return rows
+
+    def padded(self, terms: Complexes) -> Complexes:
+        """Values per term as (elements, terms of a full element)."""
+        full = np.zeros(self.has_term.shape, complex)
+        full[self.has_term] = terms
+        return full
+
+    def matrices(self, padded: Complexes) -> Complexes:
+        """The (elements, width, width) matrices that padded terms stand for."""
+        if self.layout.width == 1:
+            return padded[:, :, None]
+        return np.asarray(np.einsum("et,tp,tq->epq", padded, self.basis, self.basis))
+
+    def terms(self, matrices: Complexes) -> Complexes:
+        """The inverse of `matrices`."""
+        if self.layout.width == 1:
+            return matrices[:, 0]
+        return np.column_stack([matrices.sum(axis=2), -matrices[:, [0, 0, 1], [1, 2, 2]]]) * self.has_term
+
+
+@dataclass(frozen=True, eq=False)
+class Topology(Wiring):
+    """A grid's elements. `closed` (elements, width) says which conductors are in service, so that a line
+    that was switched out keeps its parameters. `idle` lines lead to dead ends and never carry current."""
+
+    source: int
+    closed: Mask
+    idle: frozenset[Edge] = frozenset()
+    bare: frozenset[int] = frozenset()  # buses without load
+
+    @classmethod
+    def of(cls, layout: Layout, level: Complexes, source: int, elements: Sequence[Edge]) -> Topology:
+        return cls(layout, level, tuple(elements), source, Wiring(layout, level, tuple(elements)).phases)
+
+    def with_element(self, element: Edge) -> Topology:
+        row = Wiring(self.layout, self.level, (element,)).phases
+        return replace(self, elements=(*self.elements, element), closed=np.vstack([self.closed, row]))
+
+    def without(self, index: int) -> Topology:
+        elements = self.elements[:index] + self.elements[index + 1 :]
+        return replace(self, elements=elements, closed=np.delete(self.closed, index, axis=0))
+
+    def switched(self, index: int, phases: Iterable[int], closed: bool) -> Topology:
+        state = self.closed.copy()
+        state[index, list(phases)] = closed
+        return replace(self, closed=state)
+
+    @cached_property
+    def in_service(self) -> Mask:
+        return np.asarray(self.closed.any(axis=1))
+
+    @cached_property
+    def lines(self) -> Indices:
+        """The lines in service."""
+        return np.flatnonzero(self.in_service & ~self.is_shunt)
+
+    @cached_property
+    def is_idle(self) -> Mask:
+        return np.array([element in self.idle for element in self.elements], bool)
+
+    @cached_property
+    def positions(self) -> Indices:
+        """Where each padded term stands among the parameters, after the 2n gains; -1 for padding."""
+        counted = np.cumsum(self.has_term).reshape(self.has_term.shape) - 1
+        return np.where(self.has_term, 2 * self.layout.size + counted, -1)
+
+    def parameters_of(self, index: int) -> Indices:
+        return np.asarray(self.positions[index][self.has_term[index]])
+
+    def _graph(self, lines: Indices) -> csr_array[np.float64]:
+        count = len(self.layout.buses)
+        return csr_array(
+            (np.ones(len(lines)), (self.ends[lines, 0], self.ends[lines, 1])), shape=(count, count)
+        )
+
+    @cached_property
+    def hops(self) -> Reals:
+        """The lines on the shortest path between any two buses."""
+        return np.asarray(shortest_path(self._graph(self.lines), directed=False, unweighted=True))
+
+    @cached_property
+    def beyond(self) -> Mask:
+        """(elements, buses): the buses that would be cut off from the rest without each line."""
+        cut = np.zeros((len(self.elements), len(self.layout.buses)), bool)
+        a, b = self.ends[self.lines].T
+        joined = np.zeros((len(self.layout.buses),) * 2)
+        joined[a, b] = joined[b, a] = -1
+        joined -= np.diag(joined.sum(axis=1))
+        # With each line as one ohm, a unit current through a bridge meets no other path: it puts all of
+        # one side a whole volt above the other.
+        together = np.isfinite(self.hops)
+        volts = np.linalg.inv(joined + together)
+        far, near = np.where(self.hops[self.source, a] <= self.hops[self.source, b], [b, a], [a, b])
+        across, rows = volts[far] - volts[near], np.arange(len(a))
+        above = across - across[rows, near][:, None] > 1 - 1e-7
+        cut[self.lines] = above & together[far] & above[rows, far][:, None]
+        return cut
+
+    def bypasses(self) -> set[tuple[int, int]]:
+        """The pairs of buses a < b that are joined through a chain of bare buses.
+
+        No data can tell a line beside such a chain from a lower impedance of the chain, so none is assumed.
+        """
+        neighbours: dict[int, list[int]] = {bus: [] for bus in self.bare}
+        for a, b in self.ends[self.lines[~self.is_idle[self.lines]]].tolist():
+            neighbours.get(a, []).append(b)
+            neighbours.get(b, []).append(a)
+        links = {bus: ends for bus, ends in neighbours.items() if len(ends) == 2}
+        # Nor can any data tell a line across a junction of three from other impedances of those three.
+        stars = (ends for bus, ends in neighbours.items() if bus >= self.layout.metered and len(ends) == 3)
+        pairs = {pair for ends in stars for pair in combinations(sorted(ends), 2)}
+        for start, ends in links.items():
+            for first, last in (ends, ends[::-1]):
+                before = start
+                while last != first:
+                    pairs.add((min(first, last), max(first, last)))
+                    if last not in links:
+                        break
+                    before, last = last, sum(links[last]) - before
+        return pairs
+
+    def oriented(self, line: int) -> tuple[int, int]:
+        """A line's ends, the one nearer the source first."""
+        a, b, _ = self.elements[line]
+        return (a, b) if self.hops[self.source, a] <= self.hops[self.source, b] else (b, a)
+
+    @cached_property
+    def supplied(self) -> Mask:
+        """The terminals that closed conductors join to the source."""
+        element, phase = np.nonzero(self.closed & ~self.is_shunt[:, None])
+        near, far = (self.layout.slots[self.ends[element, end], phase] for end in (0, 1))
+        joined = csr_array((np.ones(len(near)), (near, far)), shape=(len(self.level),) * 2)
+        part = connected_components(joined, directed=False)[1]
+        return np.isin(part, part[self.layout.at(self.source)])
+
+    @cached_property
+    def outwards(self) -> list[tuple[int, int, int, complex]]:
+        """The lines that carry current, in the order of the buses that they feed: each one's index, near
+        and far bus, and the ratio of the far voltage to the near one without load."""
+        slots, found = self.layout.slots, []
+        for line in self.lines[~self.is_idle[self.lines]].tolist():
+            (near, far), phases = self.oriented(line), self.closed[line]
+            ratio = complex(np.mean(self.level[slots[far, phases]] / self.level[slots[near, phases]]))
+            first = (
+                int(np.argmax(self.beyond[line])) if self.layout.hidden and self.beyond[line].any() else far
+            )
+            found.append(((first, self.hops[self.source, far], near), (line, near, far, ratio)))
+        return [line for _, line in sorted(found, key=lambda pair: pair[0])]
+
+    @cached_property
+    def conductors(self) -> Conductors:
+        """Those in service, by name."""
+        return frozenset(
+            (self.names(line), self.layout.phase_name(phase)) for line in self.state for phase in line.phases
+        )
+
+    def names(self, element: Edge) -> tuple[str, str]:
+        return self.layout.buses[element.a], self.layout.buses[element.b]
+
+    def label(self, element: Edge) -> str:
+        return self.layout.buses[element.a] if element.is_shunt else "–".join(self.names(element))
+
+    @cached_property
+    def state(self) -> frozenset[Edge]:
+        """The lines in service, each with its conducting phases."""
+        return frozenset(
+            self.elements[k]._replace(phases=tuple(np.flatnonzero(self.closed[k]).tolist()))
+            for k in self.lines
+        )

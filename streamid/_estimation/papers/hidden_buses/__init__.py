@@ -1,0 +1,1 @@
+"""Methods that find junctions without a meter."""

@@ -1,0 +1,1 @@
+"""Methods that estimate the parameters of candidate lines."""

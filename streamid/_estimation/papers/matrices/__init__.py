@@ -1,0 +1,1 @@
+"""Methods that estimate every entry of the admittance matrix."""

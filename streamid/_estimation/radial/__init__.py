@@ -1,0 +1,1 @@
+"""Radial grids with junctions that have no meter."""

@@ -1,0 +1,154 @@
+"""Whether a fitted topology is settled, and if not, what an operator should be told."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from streamid._estimation.likelihood.gauss_newton import Fit
+from streamid._estimation.likelihood.posterior import Posterior
+from streamid._estimation.likelihood.structure import Edge, Topology
+from streamid._estimation.radial.impedance_evidence import Response
+from streamid._estimation.regression.impedance_regression import ImpedanceRegression
+from streamid._estimation.regression.phase_layout import listed
+from streamid._estimation.search.score_tests import SPURIOUS, ScoreTests, penalty
+
+# The log likelihood by which a topology must beat each rival. Whatever the amount of data, a wrong
+# one wins by so much with a chance of at most Φ(−√(2 · 10)), which is 4 in a million.
+MARGIN = 10.0
+_LEAST_DEVIATIONS = 4.0
+_TOGETHER = 0.02
+# The impedances' power over their errors', below which a search for a tree would only wander.
+_LEAST_RESPONSE = 4.0
+_DEAD_END_RESOLUTION = 0.05
+
+
+class Doubt(NamedTuple):
+    text: str
+    buses: frozenset[int] = frozenset()
+    fundamental: bool = False  # the model does not even predict the readings
+
+
+def fits(fit: Fit) -> bool:
+    """Whether the residual is what the noise accounts for, allowing for the noise's own estimate."""
+    return bool(fit.misfit < 1.2 + 6 / (fit.network.size * fit.data.blocks) ** 0.5)
+
+
+def _about(topology: Topology, elements: list[Edge], text: str) -> Iterator[Doubt]:
+    if elements:
+        buses = frozenset(bus for element in elements for bus in element.buses)
+        yield Doubt(text.replace("{}", listed(map(topology.label, elements)), 1), buses)
+
+
+def _of_channels(fit: Fit, accuracy_class: float) -> Iterator[Doubt]:
+    layout, gains = fit.network.topology.layout, fit.network.gains
+    off = np.abs(np.where(gains.real < 0, -1, 1) / gains - 1)
+    wrong = np.flatnonzero(off > 0.03 * max(accuracy_class, 0.5))
+    if wrong.size:
+        worst = wrong[np.argmax(off[wrong])]
+        quantity = "current" if worst < layout.size else "voltage"
+        yield Doubt(
+            f"the {quantity} at {layout.terminals[worst % layout.size]} reads {100 * off[worst]:.1f} % off "
+            "the others: check its ratio and wiring, or set accuracy_class",
+            frozenset(layout.bus[wrong % layout.size].tolist()),
+        )
+
+
+def _of_lines(fit: Fit, strictness: float) -> Iterator[Doubt]:
+    topology, z, deviation = fit.network.topology, fit.network.scalars, Posterior.of(fit).scalar_deviations
+    lines = topology.lines[~topology.is_idle[topology.lines]]
+    faint = np.abs(z) ** 2 < strictness * (_LEAST_DEVIATIONS * deviation) ** 2
+    faint &= not topology.layout.hidden  # those lines are tested as they are grouped
+    active = np.minimum(z.real, z.imag) < -_LEAST_DEVIATIONS * deviation - 0.05 * np.abs(z)
+    yield from _about(
+        topology,
+        [topology.elements[k] for k in lines if faint[k]],
+        "the impedance of line {} is still within its error of zero",
+    )
+    yield from _about(
+        topology,
+        [topology.elements[k] for k in lines if active[k]],
+        "line {} has a negative resistance or reactance, so there may be a junction without a meter",
+    )
+    for k in np.flatnonzero(topology.is_idle).tolist():
+        parent = topology.oriented(k)[0]
+        around = lines[(topology.ends[lines] == parent).any(axis=1)]
+        if around.size and deviation[around].max() > _DEAD_END_RESOLUTION * np.median(np.abs(z[lines])):
+            yield from _about(topology, [topology.elements[k]], "{} may be a dead end or a short line")
+
+
+def _of_score_tests(score_tests: ScoreTests, strictness: float) -> Iterator[Doubt]:
+    topology, new = score_tests.fit.network.topology, score_tests.candidates
+    close = [
+        (topology.elements[move.dropped], move.added)
+        # Where junctions are hidden, the order of the branches is tested as they are grouped.
+        for move in (() if topology.layout.hidden else score_tests.swaps)
+        if move.gain > -MARGIN * strictness
+        and move.added
+        and move.dropped is not None
+        and not move.added.is_shunt
+    ]
+    if close:
+        choices = listed(
+            (f"{topology.label(old)} or {topology.label(other)}" for old, other in close), most=4
+        )
+        buses = frozenset(bus for pair in close for element in pair for bus in element.buses)
+        yield Doubt(f"the data do not yet choose between line {choices}", buses)
+    wanted = (score_tests.scores > penalty(new, 1e-3 if strictness == 1 else SPURIOUS)) & ~new.is_shunt
+    best_first = sorted(np.flatnonzero(wanted), key=lambda k: -score_tests.scores[k])
+    yield from _about(topology, [new.elements[k] for k in best_first[:3]], "there may also be a line {}")
+
+
+def cause_of_doubt(regression: ImpedanceRegression | None, buses: frozenset[int]) -> str:
+    if regression is not None:
+        layout = regression.layout
+        together = np.flatnonzero(regression.own_share < _TOGETHER)
+        # With few blocks any load is largely explained by the rest, by chance.
+        if np.isin(layout.bus[together], list(buses)).any() and regression.blocks > 6 * layout.size:
+            return f"the loads at bus {listed(layout.terminals[k].bus for k in together)} move together"
+    return "too little data so far"
+
+
+def doubts_about(
+    score_tests: ScoreTests, regression: ImpedanceRegression | None, accuracy_class: float, settled: bool
+) -> list[Doubt]:
+    """Everything that keeps a fit from being ready.
+
+    A topology that was `settled` is given some slack, so that its status does not flicker.
+    """
+    fit, strictness = score_tests.fit, 0.5 if settled else 1.0
+    topology = fit.network.topology
+    if fit.data.noise.absent:
+        text = "the readings have no noise, so nothing can be tested: set voltage_noise and current_noise"
+        return [Doubt(text, fundamental=True)]
+    if not fits(fit):
+        worst = np.argsort(-fit.unexplained, kind="stable")[:3] % fit.network.size
+        buses = listed(topology.layout.terminals[k].bus for k in worst)
+        text = f"no network explains the readings (misfit {fit.misfit:.3g}), least of all at bus {buses}"
+        return [Doubt(text, fundamental=True), *_of_channels(fit, accuracy_class)]
+    open_questions = [*_of_score_tests(score_tests, strictness), *_of_lines(fit, strictness)]
+    twins = [line for line in sorted(topology.idle) if topology.bare.issuperset(line.buses)]
+    open_questions += _about(
+        topology, twins, "buses {} have one voltage and no load, so either may be the junction"
+    )
+    if open_questions:
+        concerned = frozenset().union(*(doubt.buses for doubt in open_questions))
+        open_questions.insert(0, Doubt(cause_of_doubt(regression, concerned)))
+    return [*_of_channels(fit, accuracy_class), *open_questions]
+
+
+def doubts_about_data(regression: ImpedanceRegression) -> Iterator[Doubt]:
+    """What is wrong with the readings themselves."""
+    layout = regression.layout
+    response = Response(regression, 0)
+    if not regression.exact and np.linalg.norm(response.measured) ** 2 < _LEAST_RESPONSE * response.count:
+        yield Doubt("the loads have so far moved too little to show in the voltages", fundamental=True)
+    noise = regression.noise.variance[layout.size :] / np.abs(regression.ratio) ** 2
+    if (erratic := np.flatnonzero(noise > 1e4 * np.median(noise))).size and not regression.noise.absent:
+        buses = listed(layout.terminals[k].bus for k in erratic)
+        yield Doubt(
+            f"the voltage at bus {buses} does not follow the grid: a dead channel or a bad clock",
+            fundamental=True,
+        )

@@ -1,0 +1,39 @@
+"""What a smart meter's lack of angles does to the impedance regression, to first order."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streamid._core.arrays import Complexes, Indices
+from streamid._estimation.regression.phase_layout import Layout
+
+
+def bias_without_angles(
+    layout: Layout, feeding: Indices, factors: Complexes, of_unmetered: Complexes, mean: Complexes
+) -> Complexes:
+    """What is in the `factors` (n, n) on each current beside the impedances, in ohms.
+
+    The angles along a loaded feeder are a degree or two, and move with the loads, which turns every current.
+    `of_unmetered` (n, phases) are the factors on the unmetered load, which is taken to lie where the metered
+    does and to draw constant power. `mean` (2n,) has its currents counted into the network.
+    """
+    metered, volts = (
+        np.where(np.isin(np.arange(layout.size), feeding), 0, mean[: layout.size]),
+        mean[layout.size :].real,
+    )
+    in_phase = layout.phase == layout.phase[feeding, None]
+    weight = np.abs(metered) / (in_phase.T @ (in_phase @ np.abs(metered)) + 1e-300)
+    unmetered = -weight * (in_phase.T @ (in_phase @ metered + mean[feeding])) * bool(of_unmetered.any())
+    angle = ((factors @ (metered + unmetered)).imag / volts)[:, None]
+
+    def answer(step: Complexes) -> Complexes:
+        drop = factors @ step
+        moved = drop / volts[:, None]
+        more = (
+            1j * (angle * step + (metered + unmetered)[:, None] * moved.imag)
+            - unmetered[:, None] * moved.real
+        )
+        return np.asarray((factors @ more - 1j * angle * drop + of_unmetered @ in_phase @ more).real + 0j)
+
+    loads = np.diag(factors.any(axis=0)) + 0j
+    return answer(loads) - 1j * answer(1j * loads)

@@ -1,0 +1,54 @@
+"""Least squares of some channels on others, from their moments."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from streamid._core.arrays import Complexes, Indices
+from streamid._measurement.moments.scatter import Moments
+
+SPARE_BLOCKS = 8
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Rows that turn the channels into residuals, and the inverse moments of the channels regressed on."""
+
+    residual: Complexes
+    inverse: Complexes
+
+    @classmethod
+    def of(
+        cls, scatter: Complexes, mean: Complexes, targets: Indices, on: Indices, volts: Indices
+    ) -> Regression:
+        """Each target on the channels `on`, and on its own one of the source's voltages, `volts`."""
+        residual = np.zeros((len(targets), len(mean)), complex)
+        inverse = np.zeros((len(on), len(on)), complex)
+        for channel in np.unique(volts):
+            rows = np.flatnonzero(volts == channel)
+            # The voltage is taken out first and in closed form, since its mean dwarfs all else.
+            unit = scatter[channel, channel].real + abs(mean[channel]) ** 2
+            slope = (scatter[:, channel] + mean * mean[channel].conj()) / unit
+            less = np.eye(len(mean), dtype=complex)[np.concatenate([on, targets[rows]])]
+            less[:, channel] -= slope[np.concatenate([on, targets[rows]])]
+            moment = less @ scatter @ less.conj().T + np.outer(less @ mean, (less @ mean).conj())
+            count = len(on)
+            own = moment[:count, :count]
+            factor = cho_factor(own + np.diag(1e-13 * own.diagonal().real + 1e-300))
+            residual[rows] = less[count:] - cho_solve(factor, moment[:count, count:]).conj().T @ less[:count]
+            inverse += cho_solve(factor, np.eye(count)) * len(rows) / len(targets)
+        return cls(residual, inverse)
+
+    def spread(self, scatter: Complexes) -> Complexes:
+        return self.residual @ scatter @ self.residual.conj().T
+
+    def memory(self, moments: Moments, freedom: float) -> float:
+        """The residuals' correlation from one block to the next."""
+        level = self.spread(moments.scatter).diagonal().real / freedom
+        if moments.steps < SPARE_BLOCKS or not (level > 0).any():
+            return 0.0
+        step = self.spread(moments.step_scatter).diagonal().real / moments.steps
+        return float(np.clip(1 - np.median(step[level > 0] / level[level > 0]) / 2, 0, 0.99))

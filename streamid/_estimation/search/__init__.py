@@ -1,0 +1,1 @@
+"""The search for the topology where every load has a meter."""

@@ -1,0 +1,275 @@
+"""The search for the topology: from a spanning tree, by the best move at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain, islice
+
+import numpy as np
+
+from streamid._core.arrays import Reals
+from streamid._estimation.likelihood.equations import Equations
+from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES, Data, Fit, class_deviation
+from streamid._estimation.likelihood.ratios import gain_prior, relevelled
+from streamid._estimation.likelihood.structure import Edge, Topology
+from streamid._estimation.regression.impedance_regression import ImpedanceRegression
+from streamid._estimation.regression.spanning_trees import Pair, first_tree, usual_impedance
+from streamid._estimation.search.meshes import passive_lines
+from streamid._estimation.search.score_tests import ScoreTests, penalty
+
+_TRIES_PER_MOVE = 4
+_FRESH_STARTS = 2
+# A move takes seconds on a large grid. A search whose misfit stays above this has patience / terminals moves.
+_HOPELESS, _PATIENCE = 10.0, 900
+# Lines that are not there slow a fit down, and show themselves early.
+_FIRST_STEPS = 6
+# However well the transformers agree, they are not trusted beyond this.
+_LEAST_SPREAD = 1.5e-4
+
+
+def _without_bypasses(network: Equations) -> Equations:
+    while bypasses := network.topology.bypasses():
+        index = next((k for k, line in enumerate(network.topology.elements) if line[:2] in bypasses), None)
+        if index is None:
+            break
+        network = network.without(index)
+    return network
+
+
+def _started(regression: ImpedanceRegression, data: Data, accuracy_class: float, network: Equations) -> Fit:
+    """These lines fitted, with a shunt at the source to stand for any that the grid has."""
+    gains = np.append(regression.sign, np.ones(network.size)) + 0j
+    prior = gain_prior(network.topology, gains, np.full(len(gains), class_deviation(accuracy_class)))
+    measured = np.append(regression.sign, regression.level / regression.ratio) if accuracy_class else gains
+    network = replace(network, values=np.append(measured, network.values[len(gains) :]) + 0j)
+    network = network.with_element(Edge.shunt(regression.layout, regression.source), 0j)
+    return Fit(network, data, prior).converged(most_steps=_FIRST_STEPS)
+
+
+def _first_fit(
+    regression: ImpedanceRegression,
+    data: Data,
+    accuracy_class: float,
+    lines: dict[Pair, complex],
+    dead_ends: list[Pair],
+) -> Fit:
+    layout = regression.layout
+    lines = lines | dict.fromkeys(dead_ends, usual_impedance(regression))
+    topology = replace(
+        Topology.of(
+            layout, regression.level, regression.source, [Edge.line(layout, *pair) for pair in lines]
+        ),
+        idle=frozenset(Edge.line(layout, *pair) for pair in dead_ends),
+        bare=frozenset(np.flatnonzero(regression.bare).tolist()),
+    )
+    level = np.abs(regression.level[layout.slots[topology.ends[:, 0]].max(axis=1)])
+    network = Equations.plain(topology, np.array(list(lines.values())) * level**2)
+    return _started(regression, data, accuracy_class, _without_bypasses(network))
+
+
+def _calibrated(fit: Fit, accuracy_class: float) -> Fit:
+    """The fit under the spread that the gains themselves show, for currents and for voltages.
+
+    Transformers are often much better than their class. Assuming the class would then widen the error
+    bars, and blur the place of a shunt, which only the gains' spread fixes.
+    """
+    size, stated = fit.network.size, class_deviation(accuracy_class)
+    source = fit.network.topology.layout.at(fit.network.topology.source)[0]
+    for _ in range(4):
+        now = np.repeat(1 / fit.prior.root.diagonal().real[[source, size + source]], size)
+        if network := relevelled(fit.network, stated):
+            fit = Fit(network, fit.data, gain_prior(network.topology, fit.prior.mean, now)).converged()
+        off = (np.abs(fit.network.gains - fit.prior.mean) ** 2).reshape(2, size).sum(axis=1)
+        unknown = (np.abs(fit.root[:, : 2 * size]) ** 2).sum(axis=0) / now**2
+        seen = (1 - unknown).reshape(2, size).sum(axis=1)
+        spread = np.where(seen > 3, np.sqrt(off / np.maximum(seen - 2, 1)), stated)
+        wanted = np.repeat(np.clip(spread, min(_LEAST_SPREAD, stated), 3 * stated), size)
+        if np.abs(np.log(wanted / now)).max() < 0.15:
+            break
+        fit = replace(fit, prior=gain_prior(fit.network.topology, fit.prior.mean, wanted)).converged()
+    return fit
+
+
+def priced(fit: Fit) -> float:
+    return fit.cost + float(penalty(fit.network.topology).sum())
+
+
+def rank(score_tests: ScoreTests) -> float:
+    """Orders the results of searches, whose priors on the gains may differ."""
+    return score_tests.fit.data_cost + float(penalty(score_tests.fit.network.topology).sum())
+
+
+def _exchanged(network: Equations) -> Iterator[Equations]:
+    """For each line of negative impedance, the network with its two ends in each other's place."""
+    topology = network.topology
+    z = network.scalars
+    for line in topology.lines[(z.real + z.imag)[topology.lines] < 0]:
+        a, b, _ = topology.elements[line]
+        if topology.layout.shared_phases(a) == topology.layout.shared_phases(b):
+            other = {a: b, b: a}
+            elements = []
+            for element in topology.elements:
+                ends = [other.get(end, end) for end in element[:2]]
+                elements.append(element if element.is_shunt else Edge(min(ends), max(ends), element.phases))
+            values = network.values.copy()
+            values[topology.parameters_of(line)] *= -1
+            if not any(set(element.buses) & {a, b} for element in topology.idle):
+                yield Equations(replace(topology, elements=tuple(elements)), values)
+
+
+def _inserted(fit: Fit) -> Iterator[Equations]:
+    """For each bare bus that hangs by one line, the network with it in the line that spans its voltage."""
+    network, topology = fit.network, fit.network.topology
+    layout, lines = topology.layout, topology.lines[~topology.is_idle[topology.lines]]
+    v = fit.data.columns[layout.size :, :-1] / topology.level[:, None]
+    for bus in sorted(topology.bare):
+        own = lines[(topology.ends[lines] == bus).any(axis=1)]
+        hosts = [
+            k for k in lines if k not in own and topology.elements[k].phases == layout.shared_phases(bus)
+        ]
+        if len(own) == 1 and hosts:
+            phase = layout.shared_phases(bus)[0]
+            a, b = v[layout.slots[topology.ends[hosts].T, phase]] - v[layout.slots[bus, phase]]
+            share = np.clip(
+                (a * (a - b).conj()).sum(axis=1).real / np.linalg.norm(a - b, axis=1) ** 2, 0.02, 0.98
+            )
+            best = int(np.argmin(np.linalg.norm(a - share[:, None] * (a - b), axis=1)))
+            host, z, moved = hosts[best], network.scalars[hosts[best]], network
+            for index in sorted([host, own[0]], reverse=True):
+                moved = moved.without(index)
+            for end, part in zip(topology.ends[host], (share[best], 1 - share[best]), strict=True):
+                moved = moved.with_element(Edge.line(layout, end, bus), part * z)
+            yield moved
+
+
+def _if_better(fit: Fit, network: Equations) -> Fit | None:
+    network = _without_bypasses(network)
+    try:
+        trial = replace(fit, network=network).converged(to_beat=priced(fit) - penalty(network.topology).sum())
+        return trial if priced(trial) < priced(fit) - 0.05 and np.isfinite(trial.root).all() else None
+    except NUMERICAL_FAILURES:
+        return None
+
+
+def _better(score_tests: ScoreTests) -> Fit | None:
+    fit = score_tests.fit
+    moves = score_tests.improvements()
+    swaps = [move for move in moves if move.added and move.dropped is not None]
+    plain = [move for move in moves if move.added is None or move.dropped is None]
+    # A swap that does nearly as well as an addition leaves less to undo; but it may fail for the line
+    # that it drops, so additions are always tried too.
+    half = _TRIES_PER_MOVE // 2
+    chosen = sorted(
+        swaps[:half] + plain[:half], key=lambda move: -move.gain * (1.1 if move in swaps[:half] else 1)
+    )
+    networks = [move.applied(fit.network) for move in chosen]
+    trials = (
+        _if_better(fit, network)
+        for network in [*networks, *islice(chain(_inserted(fit), _exchanged(fit.network)), _TRIES_PER_MOVE)]
+    )
+    return next(filter(None, trials), None)
+
+
+def _thinned(score_tests: ScoreTests, below: Reals) -> Equations | None:
+    """The network without its lines of less than this significance, as far as it holds together."""
+    network = start = score_tests.fit.network
+    weak = np.flatnonzero(
+        (score_tests.significance < below) & ~start.topology.is_shunt & ~start.topology.beyond.any(axis=1)
+    )
+    for index in sorted(weak, key=lambda index: -abs(start.scalars[index])):
+        line = start.topology.elements[index]
+        if line in network.topology.elements:
+            rest = network.without(network.topology.elements.index(line))
+            stub = any(
+                (rest.topology.hops[bus] == 1).sum() < 2
+                for bus in rest.topology.bare.intersection(line.buses)
+            )
+            if rest.topology.hops[line.a, line.b] < np.inf and not stub:
+                network = _without_bypasses(rest)
+    return None if network is start else network
+
+
+def _improved(score_tests: ScoreTests) -> Fit | None:
+    fit = score_tests.fit
+    thinned = _thinned(score_tests, penalty(fit.network.topology) / 3 * fit.misfit**2)
+    return (_if_better(fit, thinned) if thinned else None) or _better(score_tests)
+
+
+def search(fit: Fit, accuracy_class: float, most_moves: int, fresh_starts: int = _FRESH_STARTS) -> ScoreTests:
+    """Improves a fit until no move helps, and gives it with its rivals."""
+    found: list[ScoreTests] = []
+    for _ in range(fresh_starts + 1):
+        score_tests = ScoreTests(_calibrated(fit, accuracy_class) if fits_closely(fit) else fit)
+        misfits, patience = [], max(_PATIENCE // fit.network.size, 2)
+        for _ in range(most_moves):
+            misfits.append(score_tests.fit.misfit)
+            if len(misfits) > patience and misfits[-1] > max(_HOPELESS, misfits[-1 - patience] / 3):
+                return min([*found, score_tests], key=rank)
+            better = _improved(score_tests)
+            fit = (better or score_tests.fit).converged()
+            fit = _calibrated(fit, accuracy_class) if fit.misfit < 1.5 else fit
+            if better is None and abs(fit.cost - score_tests.fit.cost) < 0.5:
+                break
+            score_tests = ScoreTests(fit)
+        fit = score_tests.fit
+        found.append(score_tests)
+        # Lines that are not there can stand in for a missing one, and hide it from the score tests.
+        z = score_tests.fit.network.scalars
+        suspect = np.where(z.real + z.imag < 0, np.inf, 30 * penalty(fit.network.topology) * fit.misfit)
+        wanting = (score_tests.scores > penalty(score_tests.candidates)).any()
+        if (fits_closely(fit) and not wanting) or (thinned := _thinned(score_tests, suspect)) is None:
+            break
+        fit = replace(fit, network=thinned).converged()
+    return min(found, key=rank)
+
+
+def fits_closely(fit: Fit) -> bool:
+    return bool(fit.misfit < 1.03 + 5 / (fit.network.size * fit.data.blocks) ** 0.5)
+
+
+def refined(
+    regression: ImpedanceRegression, data: Data, accuracy_class: float, start: Equations | Fit
+) -> ScoreTests:
+    """A tree with hidden junctions fitted by likelihood, with the shunts that it needs. Its lines stay."""
+    fit = (
+        replace(start, data=data)
+        if isinstance(start, Fit)
+        else _started(regression, data, accuracy_class, start)
+    )
+    score_tests = ScoreTests(_calibrated(fit.converged(), accuracy_class))
+    for _ in range(len(regression.layout.buses)):
+        fit = score_tests.fit
+        shunts = (
+            move.applied(fit.network)
+            for move in score_tests.improvements()
+            if (move.added or fit.network.topology.elements[move.dropped or 0]).is_shunt
+        )
+        better = next(filter(None, (_if_better(fit, one) for one in islice(shunts, _TRIES_PER_MOVE))), None)
+        if better is None:
+            break
+        score_tests = ScoreTests(_calibrated(better, accuracy_class))
+    return score_tests
+
+
+def tree_start(regression: ImpedanceRegression, data: Data, accuracy_class: float) -> Fit:
+    """The shortest tree over the metered buses, roughly fitted."""
+    pairs, dead_ends = first_tree(regression)
+    return _first_fit(
+        regression, data, accuracy_class, dict.fromkeys(pairs, usual_impedance(regression)), dead_ends
+    )
+
+
+def cold_search(regression: ImpedanceRegression, tree: Fit, accuracy_class: float) -> ScoreTests:
+    """A search among the metered buses: from the tree, and from a meshed start where that does not fit."""
+    most_moves = 20 + len(regression.layout.buses)
+    if fits_closely(tree):
+        return search(tree, accuracy_class, most_moves)
+    pairs, dead_ends = first_tree(regression)
+    mesh = _first_fit(regression, tree.data, accuracy_class, passive_lines(regression, pairs), dead_ends)
+    found = []
+    for start in sorted([tree, mesh], key=priced):
+        found.append(search(start, accuracy_class, most_moves))
+        if fits_closely(found[-1].fit):
+            break
+    return min(found, key=rank)

@@ -1,1 +1,0 @@
-"""Recordings and utility records on disk."""

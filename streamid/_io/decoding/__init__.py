@@ -1,0 +1,1 @@
+"""Kafka records and Arrow tables in, frames out."""

@@ -1,0 +1,197 @@
+"""Arrow batches of frames: the table of the interface, or the compact layout.
+
+The compact layout has the columns `time` (Unix seconds), `v` and `i` (the real and imaginary part of each
+terminal in turn), and lists the terminals in the schema's metadata. It carries every bit of the frames.
+"""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pydantic_core import from_json
+
+from streamid._core.arrays import Complexes, Reals
+from streamid._core.errors import InputError
+from streamid._core.frames import MISSING, PHASES, Frames, Terminal
+from streamid._io.decoding.columns import to_seconds
+from streamid._io.decoding.ipc import open_stream
+from streamid._io.decoding.json_readings import MAX_NUMBER, MAX_TIME_S, bus_name
+from streamid._io.decoding.stencils import Stencil, Stencils, place_of
+from streamid._io.decoding.table import _plan, to_frames
+
+TERMINALS_KEY = b"streamid.terminals"
+
+_STENCILS = Stencils()
+
+
+def decode_batch(data: bytes) -> Frames:
+    """The frames of an Arrow IPC stream in either layout. They may be read-only views of `data`."""
+    if stencil := _STENCILS.find(data):
+        return stencil(data)
+    frames, table = _opened(data)
+    if TERMINALS_KEY in (table.schema.metadata or {}):
+        _STENCILS.learn(data, lambda: _compact_stencil(table, data, frames.terminals))
+    else:
+        _STENCILS.learn(data, lambda: _table_stencil(table, data))
+    return frames
+
+
+def encode_batch(frames: Frames) -> bytes:
+    """An Arrow IPC stream in the compact layout."""
+    listed = [terminal[:2] if terminal.angles else terminal for terminal in frames.terminals]
+    width = 2 * len(frames.terminals)
+    columns = [
+        pa.FixedSizeListArray.from_arrays(
+            pa.array(np.ascontiguousarray(z, complex).view(float).ravel()), width
+        )
+        for z in (frames.v, frames.i)
+    ]
+    schema = _compact_schema(len(frames.terminals)).with_metadata({TERMINALS_KEY: json.dumps(listed)})
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, schema) as writer:
+        writer.write_batch(pa.RecordBatch.from_arrays([pa.array(frames.time_s), *columns], schema=schema))
+    return sink.getvalue().to_pybytes()
+
+
+def rows_that_fit(frames: Frames, limit_bytes: int) -> int:
+    """The most rows of these terminals that `encode_batch` turns into no more than `limit_bytes`."""
+    row_bytes = 8 + 32 * len(frames.terminals)
+    rows = (limit_bytes - len(encode_batch(frames[:1]))) // row_bytes + 1
+    if rows < 1:
+        raise InputError(
+            f"one frame of {len(frames.terminals)} terminals is over the limit of {limit_bytes} bytes"
+        )
+    return rows
+
+
+def _opened(data: bytes) -> tuple[Frames, pa.Table]:
+    table = open_stream(data)
+    listed = (table.schema.metadata or {}).get(TERMINALS_KEY)
+    if listed is not None:
+        return _from_compact(table, _terminals(listed)), table
+    frames = to_frames(table)
+    for terminal in frames.terminals:
+        bus_name(terminal.bus)
+    return frames, table
+
+
+def _table_stencil(table: pa.Table, data: bytes) -> Stencil | None:
+    plan, rows = _plan(tuple(table.schema.names)), len(table)
+    arrays: list[Any] = [column.chunk(0) for column in table.columns]
+    times, *columns = (arrays[k] for k in (plan.time.position, *plan.positions))
+    kind, name = times.type, table.schema.names[plan.time.position]
+    kinds = {column.type for column in columns}
+    if not rows or kinds not in ({pa.float64()}, {pa.float32()}) or not all(map(_is_plain, arrays)):
+        return None
+    time_place, *places = (place_of(column, data) for column in (times, *columns))
+    if time_place is None or None in places:
+        return None
+    number = np.dtype(columns[0].type.to_pandas_dtype())
+    cells = np.array(places) // number.itemsize + np.arange(rows)[:, None]
+
+    def read(data: bytes) -> Frames:
+        times = pa.Array.from_buffers(kind, rows, [None, pa.py_buffer(data)[time_place:]])
+        values = (
+            np.frombuffer(data, number, len(data) // number.itemsize).take(cells).astype(float, copy=False)
+        )
+        time_s = to_seconds(times, name, plan.time.ticks_per_s)
+        return plan.layout.frames(time_s, values if plan.factors is None else values * plan.factors)
+
+    return read
+
+
+def _is_plain(column: pa.Array[Any]) -> bool:
+    """Whether any bytes at all would be valid in its place."""
+    kinds = (pa.types.is_floating, pa.types.is_integer, pa.types.is_timestamp)
+    return any(is_kind(column.type) for is_kind in kinds) and column.buffers()[0] is None
+
+
+def _compact_stencil(table: pa.Table, data: bytes, terminals: tuple[Terminal, ...]) -> Stencil | None:
+    arrays: list[Any] = [column.chunk(0) for column in table.columns]
+    rows, cells = len(table), 2 * len(table) * len(terminals)
+    if not rows or not all(t.angles for t in terminals) or any(a.buffers()[0] is not None for a in arrays):
+        return None
+    time_place, v_place, i_place = (
+        place_of(a, data) for a in (arrays[0], arrays[1].values, arrays[2].values)
+    )
+    if time_place is None or v_place is None or i_place != v_place + 8 * cells:
+        return None
+
+    def read(data: bytes) -> Frames:
+        time_s, parts = (
+            np.frombuffer(data, float, rows, time_place),
+            np.frombuffer(data, float, 2 * cells, v_place),
+        )
+        if not all(0 <= one_s < MAX_TIME_S for one_s in time_s.tolist()):
+            return _opened(data)[0]  # which names the fault
+        if np.abs(parts).max() <= MAX_NUMBER:  # so there is no NaN either
+            phasors = parts.view(complex).reshape(2, rows, -1)
+            return Frames(time_s, terminals, phasors[0], phasors[1])
+        v, i = (
+            _checked(own.copy(), name, len(terminals))
+            for name, own in zip("vi", parts.reshape(2, -1), strict=True)
+        )
+        return Frames(time_s, terminals, v, i)
+
+    return read
+
+
+def _compact_schema(terminals: int) -> pa.Schema:
+    phasors = pa.list_(pa.float64(), 2 * terminals)
+    return pa.schema([pa.field("time", pa.float64()), pa.field("v", phasors), pa.field("i", phasors)])
+
+
+def _terminals(listed: bytes) -> list[Terminal]:
+    try:
+        pairs = from_json(listed)
+    except ValueError:
+        pairs = None
+    lists = type(pairs) is list and all(type(pair) is list for pair in pairs)
+    if not (lists and pairs and all(len(pair) == 2 or _is_meter(pair) for pair in pairs)):
+        raise InputError(
+            f"the metadata {TERMINALS_KEY.decode()} should be a JSON list of [bus, phase], "
+            "or [bus, phase, false] for a smart meter"
+        )
+    if any(pair[1] not in ("", *PHASES) for pair in pairs):
+        raise InputError(f'each phase in {TERMINALS_KEY.decode()} should be "a", "b", "c" or ""')
+    return [Terminal(bus_name(pair[0]), pair[1], len(pair) == 2) for pair in pairs]
+
+
+def _is_meter(entry: list[Any]) -> bool:
+    return len(entry) == 3 and entry[2] is False
+
+
+def _from_compact(table: pa.Table, terminals: list[Terminal]) -> Frames:
+    expected = _compact_schema(len(terminals))
+    if table.schema.names != expected.names or table.schema.types != expected.types:
+        raise InputError(
+            f"a compact batch of {len(terminals)} terminals has the columns time (float64), "
+            f"v and i (fixed-size lists of {2 * len(terminals)} float64)"
+        )
+    v, i = (_phasors(table, quantity, len(terminals)) for quantity in "vi")
+    if (np.abs(v.imag[:, [not terminal.angles for terminal in terminals]]) > 0).any():
+        raise InputError("a smart meter's voltage has no angle, so its imaginary part should be zero")
+    frames = Frames.of(table["time"].to_numpy(), terminals, v, i)
+    if ((frames.time_s < 0) | (frames.time_s >= MAX_TIME_S)).any():
+        raise InputError("the times of a compact batch should be Unix seconds")
+    return frames
+
+
+def _phasors(table: pa.Table, quantity: str, terminals: int) -> Complexes:
+    lists: Any = table[quantity].combine_chunks()
+    if lists.null_count:
+        raise InputError(f"{quantity} has a null row; write NaN for missing phasors")
+    parts = np.array(lists.flatten().to_numpy(zero_copy_only=False), float)
+    return _checked(parts, quantity, terminals)
+
+
+def _checked(parts: Reals, quantity: str, terminals: int) -> Complexes:
+    """Real and imaginary parts in turn as phasors, in place."""
+    if (np.abs(parts) > MAX_NUMBER).any():
+        raise InputError(f"{quantity} holds a number beyond {MAX_NUMBER:g}, which is no phasor")
+    phasors = parts.view(complex).reshape(-1, terminals)
+    phasors[np.isnan(phasors)] = MISSING
+    return phasors

@@ -1,0 +1,296 @@
+"""What the names of a table's columns say: the time, and each phasor's bus, phase and unit."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Literal, NamedTuple
+
+from streamid._core.errors import InputError
+from streamid._core.frames import MAX_TERMINALS, PHASES, Terminal, check_kinds
+from streamid._io.decoding.column_layout import Channel, Quantity
+
+MAX_COLUMNS = 16 * MAX_TERMINALS
+MAX_NAME_LENGTH = 256
+
+Measure = Literal["v", "i", "angle", "p", "q"]
+
+_TIME_NAMES = ("time", "timestamp", "datetime", "date_time", "date time", "date/time")
+_TICKS_PER_S = {"s": 1, "sec": 1, "seconds": 1, "ms": 10**3, "us": 10**6, "μs": 10**6, "ns": 10**9}
+_DEGREES = dict.fromkeys(("deg", "degree", "degrees", "°", "º"), 1.0)
+_RADIANS = dict.fromkeys(("rad", "radian", "radians"), 180 / math.pi)
+_UNITS: dict[Measure, dict[str, float]] = {
+    "v": {"v": 1.0, "volt": 1.0, "volts": 1.0, "kv": 1e3},
+    "i": {"a": 1.0, "amp": 1.0, "amps": 1.0, "ampere": 1.0, "amperes": 1.0, "ka": 1e3, "ma": 1e-3},
+    "angle": _DEGREES | _RADIANS,
+    "p": {"w": 1.0, "watt": 1.0, "watts": 1.0, "kw": 1e3, "mw": 1e6},
+    "q": {"var": 1.0, "vars": 1.0, "kvar": 1e3, "mvar": 1e6},
+}
+_USUAL_UNITS: dict[Measure, str] = {
+    "v": "V or kV",
+    "i": "A, kA or mA",
+    "angle": "deg or rad",
+    "p": "W, kW or MW",
+    "q": "var, kvar or Mvar",
+}
+_MEASURES: dict[str, Measure] = {"v": "v", "l": "v", "i": "i", "c": "i", "p": "p", "q": "q"}
+
+_UTC = ("utc", "gmt", "unix", "epoch")
+_BETWEEN_PHASES = re.compile(r"(k?v|volts?)[ _,]*(?:rms)?[ _,]*(l-?l|ph-?ph|line[ -]to[ -]line|l-?n)")
+
+_BRACKETED = re.compile(r"(.*?)[\s_]*[\[(]([^\[\]()]*)[\])]", re.DOTALL)
+_PHASOR = re.compile(
+    r"(?:(?P<bus>.+)[_ -])?(?P<quantity>[vi])(?P<phase>[abc]?)[_ -](?P<part>mag|ang)"
+    r"(?:[_ ](?P<unit>k?v|[km]?a|deg|rad))?",
+    re.IGNORECASE | re.DOTALL,
+)
+_MICRO_PMU = re.compile(r"(?P<quantity>[lc])(?P<phase>[123])[_ -]?(?P<part>mag|ang)", re.IGNORECASE)
+_POWER = re.compile(
+    r"(?:(?P<bus>.+)[_ -])?(?P<quantity>[pq])(?P<phase>[abc]?)(?:[_ ](?P<unit>[km]?(?:wh?|varh?)))?",
+    re.IGNORECASE | re.DOTALL,
+)
+
+
+class NoPhasorsError(InputError):
+    """No column is named as a phasor's."""
+
+
+class Column(NamedTuple):
+    """A column to read: its place, its name in the layout, and the factor to V, A, degrees, W or var."""
+
+    position: int
+    key: str
+    factor: float = 1.0
+    unit_stated: bool = False
+
+
+class TimeColumn(NamedTuple):
+    """Where the time is, and how many ticks of a numeric time make a second if the header says so.
+
+    Where the header says that it `is_utc`, no other zone applies.
+    """
+
+    position: int
+    ticks_per_s: int | None = None
+    is_utc: bool = False
+
+
+def tidy(name: str) -> str:
+    """A name without the spaces round it, and with one spelling of each accent and space."""
+    return unicodedata.normalize("NFC", name).replace("\u00a0", " ").strip().strip("\ufeff\u200b")
+
+
+def split_unit(name: str) -> tuple[str, str]:
+    """
+    >>> split_unit(" 7_v_mag [kV]"), split_unit("time")
+    (('7_v_mag', 'kV'), ('time', ''))
+    """
+    name = tidy(name)
+    match = _BRACKETED.fullmatch(name) if len(name) <= MAX_NAME_LENGTH else None
+    return (match[1], match[2].strip()) if match else (name, "")
+
+
+def is_unit(unit: str, measure: Measure | None = None) -> bool:
+    """Whether this is a known unit of the measure, or of any."""
+    return any(_plain(unit) in units for name, units in _UNITS.items() if measure in (None, name))
+
+
+def is_line_unit(unit: str) -> bool:
+    """
+    >>> is_line_unit("kV L-L"), is_line_unit("kV LN"), is_line_unit("kV")
+    (True, False, False)
+    """
+    found = _BETWEEN_PHASES.fullmatch(unit.casefold())
+    return found is not None and found[2] not in ("ln", "l-n")
+
+
+def unit_factor(name: str, unit: str, measure: Measure) -> float:
+    """What takes the column `name`, which is in `unit`, to volts, amperes, degrees, watts or var."""
+    if not unit:
+        return 1.0
+    factor = _UNITS[measure].get(_plain(unit))
+    if factor is None or unit == "mW":
+        raise InputError(f"column {name!r}: the unit {unit!r} is not known; use {_USUAL_UNITS[measure]}")
+    return factor
+
+
+def column_name(terminal: Terminal, quantity: Quantity, part: str) -> str:
+    """
+    >>> column_name(Terminal("632", "a"), "v", "mag")
+    '632_va_mag'
+    """
+    return f"{terminal.bus}_{quantity}{terminal.phase}_{part}"
+
+
+def meter_columns(terminal: Terminal) -> tuple[str, str, str]:
+    """
+    >>> meter_columns(Terminal("632", "a", angles=False))
+    ('632_va_mag', '632_pa', '632_qa')
+    """
+    bus, phase, _ = terminal
+    return column_name(terminal, "v", "mag"), f"{bus}_p{phase}", f"{bus}_q{phase}"
+
+
+def channels_of(terminals: Iterable[Terminal], keys: Iterable[str]) -> list[Channel]:
+    """The channels of these terminals that the columns `keys` hold, which must be there in pairs."""
+    present, channels = set(keys), []
+    quantities: tuple[Quantity, ...] = ("v", "i")
+    terminals = list(terminals)
+    check_kinds(terminals)
+    for terminal in terminals:
+        if not terminal.angles:
+            volts, watts, var = needed = meter_columns(terminal)
+            if lacking := [key for key in needed if key not in present]:
+                found = next(key for key in needed if key in present)
+                raise InputError(f"there is a column {found!r} but no column {lacking[0]!r}")
+            channels += [Channel(terminal, "v", volts, volts), Channel(terminal, "i", watts, var)]
+            continue
+        for quantity in quantities:
+            pair = column_name(terminal, quantity, "mag"), column_name(terminal, quantity, "ang")
+            if present.issuperset(pair):
+                channels.append(Channel(terminal, quantity, *pair))
+            elif not present.isdisjoint(pair):
+                found, absent = pair if pair[0] in present else pair[::-1]
+                raise InputError(f"there is a column {found!r} but no column {absent!r}")
+    return channels
+
+
+def is_time(name: str) -> bool:
+    return split_unit(name)[0].casefold() in _TIME_NAMES
+
+
+def find_time(names: Sequence[str], *, zone_given: bool = False) -> TimeColumn:
+    """The column named as the time, or else an unnamed one, which is how pandas writes its index."""
+    if len(names) > MAX_COLUMNS:
+        raise InputError(f"{len(names)} columns are more than the limit of {MAX_COLUMNS}")
+    split = [split_unit(name) for name in names]
+    labels = [label.casefold() for label, _ in split]
+    for wanted in _TIME_NAMES:
+        if labels.count(wanted) > 1:
+            raise InputError(f"there are {labels.count(wanted)} columns named {wanted!r}")
+        if wanted in labels:
+            position = labels.index(wanted)
+            unit = split[position][1].casefold()
+            if unit not in ("", "iso 8601", *_UTC, *_TICKS_PER_S) and not zone_given:
+                raise InputError(
+                    f"column {names[position]!r}: {unit!r} is neither UTC nor one of s, ms, us and ns; "
+                    "for a file in local time, give --time-zone"
+                )
+            return TimeColumn(position, _TICKS_PER_S.get(unit), unit in _UTC)
+    if labels and labels[0] in ("", "unnamed: 0"):
+        return TimeColumn(0)
+    if labels.count("") == 1:
+        return TimeColumn(labels.index(""))
+    if "__index_level_0__" in labels:
+        return TimeColumn(labels.index("__index_level_0__"))
+    raise InputError(f"there is no column 'time' among {_some(names)}")
+
+
+def is_phasor(name: str) -> bool:
+    """Whether this is the name of a magnitude, an angle or a smart meter's power."""
+    return _parse(name) is not None
+
+
+def names_a_bus(name: str) -> bool | None:
+    """None if this is no phasor's column."""
+    parsed = _parse(name)
+    return parsed and bool(parsed.bus)
+
+
+def of_terminal(name: str, terminal: Terminal) -> str:
+    """A phasor's column that names no bus, as it would be named for this terminal.
+
+    >>> of_terminal("V_mag (kV)", Terminal("632", "a"))
+    '632_va_mag [kV]'
+    """
+    parsed = _parse(name)
+    assert parsed is not None
+    suffix = parsed.suffix if parsed.phase else parsed.suffix[0] + terminal.phase + parsed.suffix[1:]
+    return f"{terminal.bus}_{suffix}" + (f" [{parsed.unit}]" if parsed.unit else "")
+
+
+def find_phasors(names: Sequence[str], bus: str | None = None) -> tuple[list[Column], list[Terminal]]:
+    """The columns of PMUs and smart meters, and their terminals. Columns that name no bus belong to `bus`."""
+    found: dict[int, _Name] = {}
+    for position, name in enumerate(names):
+        if len(name) > MAX_NAME_LENGTH:
+            raise InputError(f"the name of column {position + 1} is over {MAX_NAME_LENGTH} characters long")
+        if parsed := _parse(name):
+            found[position] = parsed
+    measures: dict[str, set[Measure]] = {}
+    for parsed in found.values():
+        measures.setdefault(parsed.bus, set()).add(parsed.measure)
+    has_voltages = any("v" in own for own in measures.values())
+
+    columns: dict[str, Column] = {}
+    terminals: dict[Terminal, None] = {}
+    for position, parsed in found.items():
+        name, own = names[position], measures[parsed.bus]
+        is_power = parsed.measure in ("p", "q")
+        # PMUs' exports add the powers that they work out, and a stray name may end like a power's.
+        stray = has_voltages and "v" not in own and not (parsed.bus and own >= {"p", "q"})
+        if is_power and ("i" in own or stray):
+            continue
+        owner = parsed.bus or bus
+        if not owner:
+            raise InputError(f"column {name!r} names no bus, as '7_v_mag' does")
+        key = f"{owner}_{parsed.suffix}"
+        if key in columns:
+            raise InputError(f"columns {columns[key].position + 1} and {position + 1} are both {key!r}")
+        factor = unit_factor(name, parsed.unit, parsed.measure)
+        columns[key] = Column(position, key, factor, bool(parsed.unit))
+        is_meter = is_power or (own.isdisjoint(("i", "angle")) and not own.isdisjoint(("p", "q")))
+        terminals[Terminal(owner, parsed.phase, not is_meter)] = None
+    if not columns:
+        raise NoPhasorsError(
+            f"there are no phasor columns, such as '7_v_mag' and '7_v_ang', among {_some(names)}"
+        )
+    return list(columns.values()), list(terminals)
+
+
+def settle_kinds(terminals: Iterable[Terminal], keys: Iterable[str]) -> list[Terminal]:
+    """Without the supposed PMUs that are only a smart meter's voltage, in a file apart from its powers."""
+    given, present = dict.fromkeys(terminals), set(keys)
+    return [
+        terminal
+        for terminal in given
+        if not terminal.angles
+        or terminal._replace(angles=False) not in given
+        or not present.isdisjoint((column_name(terminal, "v", "ang"), column_name(terminal, "i", "mag")))
+    ]
+
+
+class _Name(NamedTuple):
+    bus: str
+    phase: str
+    measure: Measure
+    suffix: str
+    unit: str
+
+
+def _parse(name: str) -> _Name | None:
+    label, unit = split_unit(name)
+    if len(label) > MAX_NAME_LENGTH:
+        return None
+    match = _PHASOR.fullmatch(label) or _MICRO_PMU.fullmatch(label) or _POWER.fullmatch(label)
+    if match is None:
+        return None
+    parts = match.groupdict("")
+    letter, phase, part = (parts.get(group, "").lower() for group in ("quantity", "phase", "part"))
+    phase = PHASES[int(phase) - 1] if phase.isdigit() else phase
+    measure = _MEASURES[letter]
+    suffix = f"{measure}{phase}_{part}" if part else f"{measure}{phase}"
+    bus = parts.get("bus", "").strip()
+    return _Name(bus, phase, "angle" if part == "ang" else measure, suffix, unit or parts.get("unit", ""))
+
+
+def _plain(unit: str) -> str:
+    qualified = _BETWEEN_PHASES.fullmatch(unit.casefold())
+    return qualified[1] if qualified else unit.casefold().removesuffix("rms").strip(" _")
+
+
+def _some(names: Sequence[str]) -> str:
+    shown = ", ".join(repr(name[:40]) for name in names[:5]) or "no columns"
+    return shown + (f" and {len(names) - 5} more" if len(names) > 5 else "")

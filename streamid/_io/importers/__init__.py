@@ -1,0 +1,1 @@
+"""The utility's records, from the formats of other tools."""

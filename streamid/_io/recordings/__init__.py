@@ -1,0 +1,1 @@
+"""Any number of files as one stream of frames."""

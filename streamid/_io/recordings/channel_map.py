@@ -1,0 +1,74 @@
+"""The channel map: which of a source's columns are which terminal's voltage and currents."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from pathlib import Path
+
+from streamid._core.errors import InputError
+from streamid._core.frames import PHASES, Terminal
+from streamid._io.decoding.column_layout import Channel, Layout, Quantity
+from streamid._io.text.cells import csv_bytes
+from streamid._io.text.delimited import Row
+from streamid._io.text.opening import faults_of
+from streamid._io.text.read_options import ReadOptions
+from streamid._io.text.sheet import Sheet
+from streamid._io.text.text_file import TextFile
+
+_FIELDS = ("bus", "phase", "quantity", "magnitude", "angle", "scale")
+PHASE_SPELLINGS = {"": ""} | {
+    spelling: phase for k, phase in enumerate(PHASES, 1) for spelling in (phase, f"l{k}", str(k))
+}
+_QUANTITIES: dict[str, Quantity] = {"v": "v", "u": "v", "voltage": "v", "i": "i", "current": "i"}
+
+
+def read_channels(
+    path: Path, options: ReadOptions | None = None, *, needs_currents: bool = True
+) -> dict[Channel, int]:
+    """The map's channels, each with its line in the file."""
+    options = options or ReadOptions()
+    with faults_of(path):
+        sheet = Sheet(
+            TextFile(path, options.encoding),
+            options,
+            {field: (field,) for field in _FIELDS},
+            required=("bus", "quantity", "magnitude", "angle"),
+            numeric=("scale",),
+        )
+        # A misspelt `scale` would otherwise leave every scale at 1 without a word.
+        for position, name in enumerate(sheet.names):
+            if name and position not in sheet.positions.values() and len(sheet.positions) < len(_FIELDS):
+                raise InputError(f"{sheet.header_place}: column {name!r} is not one of {', '.join(_FIELDS)}")
+        lines: dict[Channel, int] = {}
+        for row in sheet.rows:
+            channel = _channel(sheet, row)
+            if channel in lines:
+                raise InputError(f"line {row.line} repeats line {lines[channel]}")
+            lines[channel] = row.line
+        Layout(lines, needs_currents=needs_currents)
+        return lines
+
+
+def channels_csv(channels: Iterable[Channel]) -> bytes:
+    """The map as a file."""
+    rows = [(*c.terminal[:2], c.quantity, c.magnitude, c.angle, c.scale) for c in channels]
+    return csv_bytes([_FIELDS, *rows])
+
+
+def _channel(sheet: Sheet, row: Row) -> Channel:
+    bus = sheet.name(row, "bus", required=True)
+    phase = PHASE_SPELLINGS.get(sheet.cell(row, "phase").casefold())
+    if phase is None:
+        raise sheet.fault(row, "phase", f"{sheet.cell(row, 'phase')!r} is not a, b, c or empty")
+    quantity = _QUANTITIES.get(sheet.cell(row, "quantity").casefold())
+    if quantity is None:
+        raise sheet.fault(row, "quantity", f"{sheet.cell(row, 'quantity')!r} is not v or i")
+    magnitude, angle = (sheet.name(row, field, required=True) for field in ("magnitude", "angle"))
+    if magnitude == angle:
+        raise sheet.fault(row, "angle", f"{angle!r} is also the magnitude")
+    scale = sheet.number(row, "scale")
+    if scale is None and sheet.cell(row, "scale"):
+        raise sheet.fault(
+            row, "scale", f"{sheet.cell(row, 'scale')!r} is not a number; an empty cell means 1"
+        )
+    return Channel(Terminal(bus, phase), quantity, magnitude, angle, 1.0 if scale is None else scale)

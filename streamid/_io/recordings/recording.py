@@ -1,0 +1,171 @@
+"""A recording: any number of files, read as one stream of frames."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from streamid._core.arrays import Mask, Reals
+from streamid._core.errors import InputError
+from streamid._core.frames import Frames
+from streamid._io.decoding.column_layout import Layout
+from streamid._io.recordings.cursor import Cursor
+from streamid._io.recordings.join import join
+from streamid._io.recordings.selection import (
+    Plan,
+    Selection,
+    header_of,
+    name_all,
+    select_by_map,
+    select_by_name,
+)
+from streamid._io.recordings.voltages import to_neutral
+from streamid._io.text.opening import faults_of, stem_of
+from streamid._io.text.read_options import ReadOptions
+from streamid._measurement.alignment.instants import SAME_INSTANT_S
+
+MAX_FILES = 10_000
+
+_CHUNK_CELLS = 1 << 19
+_FEWEST_CHUNK_ROWS, _MOST_CHUNK_ROWS = 256, 16_384
+
+
+class Recording:
+    """Frames in chunks, with rising times and the same `terminals` throughout. It can be read again."""
+
+    def __init__(self, layout: Layout, plan: Plan, options: ReadOptions, chunk_rows: int | None) -> None:
+        self.terminals, self.draft = layout.terminals, plan.draft
+        self.sources = [selection.source for selection in plan.selections]
+        self.paths = [source.path for source in self.sources]
+        self.total_bytes = sum(path.stat().st_size for path in self.paths)
+        self._layout, self._selections, self._options = layout, plan.selections, options
+        self._places = {key: place for place, key in enumerate(dict.fromkeys(layout.columns))}
+        self._rows = chunk_rows or min(
+            max(_CHUNK_CELLS // len(self._places), _FEWEST_CHUNK_ROWS), _MOST_CHUNK_ROWS
+        )
+        self._cursors: list[Cursor] = []
+        self._empty_columns: list[str] = []
+
+    @property
+    def name(self) -> str:
+        """The files, for a message."""
+        return name_all(self.paths)
+
+    @property
+    def bytes_read(self) -> int:
+        """The progress towards `total_bytes`."""
+        return sum(cursor.bytes_read for cursor in self._cursors)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What has been left out so far, as sentences."""
+        warnings = [
+            f"{cursor.path}: left out {count} row{'s' * (count != 1)} {why}"
+            for cursor in self._cursors
+            for count, why in (
+                (cursor.repeated_rows, "with the time of an earlier row and other readings"),
+                (cursor.misplaced_rows, "with a time far from that of the rows around"),
+            )
+            if count
+        ]
+        warnings += [f"{source.path}: {warning}" for source in self.sources for warning in source.warnings]
+        if self._empty_columns:
+            first, others = self._empty_columns[0], len(self._empty_columns) - 1
+            warnings.append(
+                f"{self.name}: no readings in {first!r}" + f" and {others} more columns" * (others > 0)
+            )
+        return warnings
+
+    def __iter__(self) -> Iterator[Frames]:
+        keys = list(self._places)
+        angles = self._layout.angle_columns
+        self._cursors = [self._cursor(selection, angles) for selection in self._selections]
+        spread = [self._places[key] for key in self._layout.columns]
+        unchecked = np.zeros(len(keys), bool)
+        for cursor in self._cursors:
+            unchecked[cursor.doubtful_angles] = True
+        empty = np.ones(len(keys), bool)
+        for time_s, values in join(self._cursors, keys):
+            if empty.any():
+                empty &= ~np.isfinite(values).any(axis=0)
+            if unchecked.any() and not empty[unchecked].any():
+                self._check_degrees(values, unchecked)
+                unchecked[:] = False
+            yield self._layout.frames(time_s, values if len(spread) == len(keys) else values[:, spread])
+        if empty.all():
+            raise InputError(f"{self.name}: there are no readings below the header")
+        self._empty_columns = [key for key, is_empty in zip(keys, empty, strict=True) if is_empty]
+        self._check_overlap()
+
+    def _cursor(self, selection: Selection, angles: set[str]) -> Cursor:
+        columns = sorted(selection.columns, key=lambda column: self._places[column.key])
+        return Cursor(
+            selection._replace(columns=columns),
+            np.array([self._places[column.key] for column in columns]),
+            np.array([column.key in angles for column in columns]),
+            self._options.angle_unit,
+            self._rows,
+        )
+
+    def _check_degrees(self, values: Reals, columns: Mask) -> None:
+        """In degrees, some load's current or some other phase is always further round than this."""
+        angles = np.abs(values[:, columns])
+        if 0 < angles.max(where=np.isfinite(angles), initial=0) <= 2 * math.pi + 1e-3:
+            raise InputError(
+                f"{self.name}: no angle in the first {len(values)} rows is beyond ±2π, "
+                "so they may be radians; give --angle-unit rad or --angle-unit deg"
+            )
+
+    def _check_overlap(self) -> None:
+        """Files that are joined on time must have some time in common."""
+        first: dict[int, Cursor] = {}
+        last: dict[int, Cursor] = {}
+        for cursor in self._cursors:
+            for column in cursor.columns.tolist() if cursor.first_s < math.inf else ():
+                first[column] = min(first.get(column, cursor), cursor, key=lambda c: c.first_s)
+                last[column] = max(last.get(column, cursor), cursor, key=lambda c: c.last_s)
+        starts_last = max(first.values(), key=lambda cursor: cursor.first_s)
+        ends_first = min(last.values(), key=lambda cursor: cursor.last_s)
+        if (gap_s := starts_last.first_s - ends_first.last_s) > SAME_INSTANT_S:
+            raise InputError(
+                f"{ends_first.path} ends {gap_s:.6g} s before {starts_last.path} starts, so their buses are "
+                "never measured together; check the clocks, and give the files of one device the same name"
+            )
+
+
+def read_recording(
+    paths: Iterable[Path | str],
+    channels: Path | None = None,
+    options: ReadOptions | None = None,
+    *,
+    chunk_rows: int | None = None,
+    needs_currents: bool = True,
+    tolerates_doubts: bool = False,
+) -> Recording:
+    """Checks the files' headers now; their rows are read as the result is iterated.
+
+    Names that leave doubts are refused, unless the caller `tolerates_doubts` because it shows them.
+    """
+    files = list(dict.fromkeys(map(Path, paths)))
+    if not 0 < len(files) <= MAX_FILES:
+        raise InputError(f"a recording is 1 to {MAX_FILES:,} files, not {len(files):,}")
+    # The state of a µPMU's clock lies among its channels, so a pattern for them all takes it in.
+    files = [path for path in files if not stem_of(path).upper().endswith("LSTATE")] or files
+    options = options or ReadOptions()
+    plan = (
+        select_by_map(files, channels, options, needs_currents)
+        if channels
+        else select_by_name(files, options)
+    )
+    with faults_of(header_of([selection.source for selection in plan.selections])):
+        if plan.is_drafted and plan.draft.doubts and not tolerates_doubts:
+            raise InputError(
+                f"{plan.draft.doubts[0]}; check the map that inspect --draft FILE writes, "
+                "and give it as --channels FILE"
+            )
+        phased = to_neutral(plan.channels, plan.titles, options.voltage)
+        layout = Layout(phased, needs_currents=needs_currents, sums_voltages=True)
+    return Recording(layout, plan, options, chunk_rows)

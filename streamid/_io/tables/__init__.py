@@ -1,0 +1,1 @@
+"""Files of readings, each presented as named columns."""

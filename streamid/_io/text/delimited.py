@@ -1,0 +1,126 @@
+"""A table in a text file: its separator, its header below any title, and its rows with their lines."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, suppress
+from typing import NamedTuple
+
+from streamid._core.errors import InputError
+from streamid._io.decoding.header import is_time, is_unit, split_unit, tidy
+from streamid._io.text.cells import from_text
+from streamid._io.text.numbers import MISSING_WORDS
+from streamid._io.text.text_file import Lines, TextFile
+
+MAX_TITLE_LINES = 5000  # a trending tool writes a line of summary for each column
+
+_SEPARATORS = ",;\t|"
+_SAMPLE_LENGTH = 1 << 20
+_ROWS_THAT_END_THE_SEARCH = 30
+_STARTS_WITH_TIME = re.compile(r'[ "]*[0-9][-0-9.:/]{5}')
+
+# How many of a line's cells are names that the reader is looking for.
+HeaderScore = Callable[[Sequence[str]], int]
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class Delimited:
+    """A CSV file. Where no line looks like the header, the widest is taken, for the reader to fault."""
+
+    def __init__(self, file: TextFile, score: HeaderScore) -> None:
+        self.file = file
+        sample = next(file.blocks(_SAMPLE_LENGTH)).text.lstrip("\ufeff")
+        best, rows_of_data = (-1, 0), 0
+        self.separator, self.header_line, self.names = ",", 1, [""]
+        for number, line in enumerate(sample.split("\n", MAX_TITLE_LINES + 1)[: MAX_TITLE_LINES + 1], 1):
+            rows_of_data += bool(_STARTS_WITH_TIME.match(line))
+            if best[0] > 0 and rows_of_data > _ROWS_THAT_END_THE_SEARCH:
+                break
+            for separator in (each for each in _SEPARATORS if each in line or each == ","):
+                with suppress(csv.Error):
+                    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+                    names = [tidy(cell) for cell in cells]
+                    found = score(names)
+                    if (rank := (found, 0 if found else len(names))) > best:
+                        best, self.separator, self.header_line, self.names = rank, separator, number, names
+        if self.names:
+            self.names[0] = self.names[0].removeprefix("# ")
+        self._titles = list(self.names)
+        self.names = [from_text(name) for name in self.names]
+        self._last_header_line = self.header_line
+        self._width = max((k + 1 for k, name in enumerate(self.names) if name), default=0)
+
+    @property
+    def header_place(self) -> str:
+        return f"line {self.header_line}"
+
+    def name_columns(self, names: list[str]) -> None:
+        """For a file without a header."""
+        self.names, self._titles, self._width = names, list(names), len(names)
+        self._last_header_line = self.header_line - 1
+
+    def take_descriptions_row(self) -> list[str]:
+        """The row below the names, if it has no time."""
+        row = self._first_row()
+        time = next((k for k, name in enumerate(self.names) if is_time(name)), 0)
+        if not row or any(map(str.isdigit, row.cells[time])):
+            return []
+        self._last_header_line = row.line
+        return row.cells + [""] * len(self.names)
+
+    def take_units_row(self) -> None:
+        """Data loggers write units in a row of their own below the names; they join the names."""
+        row = self._first_row()
+        units = [cell.strip("[]()") for cell in row.cells] if row else []
+        # Any row of data has digits in its time.
+        if row and ("-" in units or any(map(is_unit, units))) and not any(map(str.isdigit, "".join(units))):
+            self._last_header_line = row.line
+            for k, (name, unit) in enumerate(zip(self.names, units, strict=False)):
+                if unit not in MISSING_WORDS and not split_unit(name)[1]:
+                    self.names[k] = f"{name} [{unit}]"
+
+    def blocks(self, size: int) -> Generator[Lines, None, None]:
+        """The text below the header."""
+        return self.file.blocks(size, skip_lines=self._last_header_line)
+
+    def rows(self, lines: Lines, *, short_rows: bool = False) -> Iterator[Row]:
+        """The rows that hold data. With `short_rows`, cells left off the end of a row are empty."""
+        reader = csv.reader(io.StringIO(lines.text), delimiter=self.separator, skipinitialspace=True)
+        line = lines.first_line
+        try:
+            for raw in reader:
+                cells = [cell.strip() for cell in raw]
+                if self._holds_data(cells):
+                    self._check_width(cells, line, short_rows)
+                    yield Row(line, cells + [""] * (self._width - len(cells)))
+                line = lines.first_line + reader.line_num
+        except csv.Error as error:
+            raise InputError(
+                f"line {line}: a quote is not closed, or a cell is too long ({error})"
+            ) from error
+
+    def _first_row(self) -> Row | None:
+        with closing(self.blocks(1)) as blocks:
+            rows = (row for lines in blocks for row in self.rows(lines, short_rows=True))
+            return next(rows, None)
+
+    def _holds_data(self, cells: list[str]) -> bool:
+        """Empty rows, comments and the header again, as in files that were joined, are passed over."""
+        if not any(cells) or (cells[0].startswith("#") and not any(cells[1:])):
+            return False
+        return [tidy(cells[0]), *cells[1 : self._width]] != self._titles[: self._width]
+
+    def _check_width(self, cells: list[str], line: int, short_rows: bool) -> None:
+        fault = f"line {line} has {len(cells)} cells, but the header has {self._width}"
+        if any(cells[len(self.names) :]):
+            hint = "; a number with a decimal comma needs quotes" if self.separator == "," else ""
+            raise InputError(fault + hint)
+        if len(cells) < self._width and not short_rows:
+            raise InputError(f"{fault}: it is cut short, or is not a row of data ({cells[0][:40]!r})")

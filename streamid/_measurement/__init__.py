@@ -1,0 +1,1 @@
+"""What the meters read: channels, frames in time order, and their moments."""

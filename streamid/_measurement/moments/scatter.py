@@ -1,0 +1,140 @@
+"""Count, mean and scatter of block means, in a form that merges without loss."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamid._core.arrays import Complexes, Indices
+from streamid._measurement.moments.blocks import Blocks
+
+
+def _squares(rows: Complexes) -> Complexes:
+    """The sum of z zᴴ over the rows. A real matrix times its own transpose takes half the work."""
+    parts = np.ascontiguousarray(rows).view(float)
+    real = parts.T @ parts
+    return np.asarray(real[::2, ::2] + real[1::2, 1::2] + 1j * (real[1::2, ::2] - real[::2, 1::2]))
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The moments of z = (I, V) over blocks, each weighted by its frames.
+
+    So weighted, every block brings the same noise to `scatter`: that of one frame, as it counts in a
+    long average. `step_scatter` is the same for the differences between neighbouring blocks, which
+    gives the lag-one covariance. Both are (2n, 2n) and `mean` is (2n,).
+
+    Readings without angles also keep their moments `in_parts`: those of the real channels (Re z, Im z).
+
+    Across a `gap` the means are not compared: `scatter` is then about each stretch's own mean, and `mean`
+    is that of the last stretch, which has `frames_since_gap` frames.
+    """
+
+    blocks: float
+    frames: float
+    mean: Complexes
+    scatter: Complexes
+    steps: float
+    step_scatter: Complexes
+    in_parts: Moments | None = None
+    frames_since_gap: float | None = None
+
+    @classmethod
+    def empty(cls, channels: int) -> Moments:
+        nothing = np.zeros((channels, channels), complex)
+        return cls(0, 0, np.zeros(channels, complex), nothing, 0, nothing)
+
+    @classmethod
+    def of(cls, blocks: Blocks) -> Moments:
+        frames = float(blocks.weight.sum())
+        if not frames:
+            return cls.empty(blocks.z.shape[1])
+        mean = blocks.weight @ blocks.z / frames
+        centred = blocks.z - mean
+        centred *= np.sqrt(blocks.weight)[:, None]
+        steps = blocks.step[blocks.has_step]
+        scatter, step_scatter = _squares(centred), _squares(steps)
+        in_parts = None if blocks.angles else cls.of(blocks.in_parts())
+        return cls(len(blocks), frames, mean, scatter, len(steps), step_scatter, in_parts)
+
+    @classmethod
+    def at(cls, mean: Complexes, frames: float) -> Moments:
+        """One block."""
+        return replace(cls.empty(len(mean)), blocks=1, frames=frames, mean=mean)
+
+    @classmethod
+    def gap(cls, channels: int, angles: bool = True) -> Moments:
+        """To be added between two stretches. The second mean costs a block."""
+        in_parts = None if angles else cls.gap(2 * channels)
+        return replace(cls.empty(channels), blocks=-1, in_parts=in_parts, frames_since_gap=0)
+
+    @property
+    def mean_frames(self) -> float:
+        return self.frames if self.frames_since_gap is None else self.frames_since_gap
+
+    def __add__(self, other: Moments) -> Moments:
+        if not other.frames and other.frames_since_gap is None:
+            return self
+        if not self.frames and self.frames_since_gap is None:
+            return other
+        own = self.mean_frames if other.frames_since_gap is None else 0
+        frames, apart = own + other.mean_frames, other.mean - self.mean
+        share = other.mean_frames / frames if frames else float(other.frames > 0)
+        return Moments(
+            self.blocks + other.blocks,
+            self.frames + other.frames,
+            self.mean + apart * share,
+            self.scatter + other.scatter + np.outer(apart * (own * share), apart.conj()),
+            self.steps + other.steps,
+            self.step_scatter + other.step_scatter,
+            self.in_parts and other.in_parts and self.in_parts + other.in_parts,
+            None if self.frames_since_gap is other.frames_since_gap is None else frames,
+        )
+
+    def faded(self, share: float) -> Moments:
+        """These moments, counting for only a share of the data that they hold."""
+        return Moments(
+            self.blocks * share,
+            self.frames * share,
+            self.mean,
+            self.scatter * share,
+            self.steps * share,
+            self.step_scatter * share,
+            self.in_parts and self.in_parts.faded(share),
+            self.frames_since_gap and self.frames_since_gap * share,
+        )
+
+    def of_terminals(self, kept: Indices) -> Moments:
+        channels = np.concatenate([kept, kept + self.size])
+        square = np.ix_(channels, channels)
+        return replace(
+            self,
+            mean=self.mean[channels],
+            scatter=self.scatter[square],
+            step_scatter=self.step_scatter[square],
+            in_parts=self.in_parts and self.in_parts.of_terminals(channels),
+        )
+
+    def counted_as(self, blocks: float, steps: float) -> Moments:
+        in_parts = self.in_parts and self.in_parts.counted_as(blocks, steps)
+        return replace(self, blocks=blocks, steps=steps, in_parts=in_parts)
+
+    @property
+    def size(self) -> int:
+        """The number of terminals."""
+        return len(self.mean) // 2
+
+    @property
+    def covariance(self) -> Complexes:
+        """Of the block means, (2n, 2n)."""
+        return self.scatter / self.frames
+
+    @property
+    def mean_block(self) -> Complexes:
+        """The mean, weighted as one more block.
+
+        That is enough to fix the ratios of the voltage transformers, and too little for their slow
+        wander to count as evidence about the lines.
+        """
+        return np.asarray(self.mean * (self.frames / self.blocks) ** 0.5)

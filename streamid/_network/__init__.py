@@ -1,0 +1,1 @@
+"""The one representation of a grid: its elements, topology, matrices and power flow."""

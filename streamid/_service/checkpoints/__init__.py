@@ -1,0 +1,1 @@
+"""A grid's state on the state topic, and back."""

@@ -1,0 +1,137 @@
+"""The board as the documents that the page draws."""
+
+from __future__ import annotations
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+from streamid._core.frames import Terminal
+from streamid._core.messages import Event, EventKind, Model
+from streamid._service.http.page.lattice import placed
+from streamid._service.http.page.sketch import Islands, branches_of
+from streamid._service.status import GridView, ServiceStatus
+
+# For so much stream time a switching is news, and is marked.
+NEWS_S = 3600.0
+
+Document = dict[str, Any]
+
+_OF_TOPOLOGY = (EventKind.TOPOLOGY_CHANGE, EventKind.TOPOLOGY_IDENTIFIED)
+_MODEL_FIELDS = {"time", "method", "reason", "notes", "frames", "fit", "differences"}
+_LINE_FIELDS = {"name", "r_ohm", "x_ohm", "r_std_ohm", "x_std_ohm", "ratio"}
+
+
+def overview(service_status: ServiceStatus) -> Document:
+    """The process, and a line on each of its grids."""
+    return {
+        "unready_reason": service_status.unready_reason,
+        "grids": [_heading(grid, view) for grid, view in sorted(service_status.grids.copy().items())],
+    }
+
+
+def detail(grid: str, view: GridView) -> Document:
+    """All that is shown of one grid."""
+    observed, lines = view.observed, list(_lines(view))
+    return _heading(grid, view) | {
+        "time": _stream_time_s(view),
+        "model": view.model.model_dump(include=_MODEL_FIELDS) if view.model else None,
+        "buses": list(_buses(view, lines)),
+        "lines": lines,
+        "meters": [
+            {"bus": bus, "behind_s": round(meter.behind_s, 2), "completeness": round(meter.completeness, 4)}
+            for bus, meter in observed.attendance.meters().items()
+        ],
+        "silent_s": time.monotonic() - observed.heard_at_s if observed.attendance.terminals else None,
+        "armed": bool(view.figures.get("streamid_detector_armed")),
+        "threshold": view.figures.get("streamid_detector_threshold"),
+        "trace": observed.trace,
+        "events": [noted.event.model_dump(mode="json") for noted in reversed(observed.events)],
+    }
+
+
+def _heading(grid: str, view: GridView) -> Document:
+    alarm = _alarm(view)
+    return {
+        "grid": grid,
+        "status": view.model.status if view.model else "learning",
+        "stale": bool(view.figures.get("streamid_stream_stale")),
+        "faulty_sensors": int(view.figures.get("streamid_faulty_sensors", 0)),
+        "alarm": alarm.model_dump(mode="json") if alarm else None,
+    }
+
+
+def _stream_time_s(view: GridView) -> float | None:
+    return view.figures.get("streamid_last_frame_timestamp_seconds", view.model.time if view.model else None)
+
+
+def _is_news(event: Event, view: GridView) -> bool:
+    return (_stream_time_s(view) or 0.0) - event.detected_at < NEWS_S
+
+
+def _alarm(view: GridView) -> Event | None:
+    """The newest word on a change of topology that has not been taken back."""
+    retracted = set()
+    for event, _ in reversed(view.observed.events):
+        if event.kind is EventKind.RETRACTION:
+            retracted.add(event.refers_to)
+        elif event.kind in _OF_TOPOLOGY and event.id not in retracted:
+            return event if _is_news(event, view) else None
+    return None
+
+
+def _phases(model: Model | None) -> dict[str, str]:
+    phases: defaultdict[str, str] = defaultdict(str)
+    for terminal in map(Terminal.parse, model.terminals if model else ()):
+        phases[terminal.bus] += terminal.phase
+    return phases
+
+
+def _buses(view: GridView, lines: list[Document]) -> Iterator[Document]:
+    observed, phases = view.observed, _phases(view.model)
+    sketch, metered = observed.sketch, {terminal.bus for terminal in observed.attendance.terminals}
+    buses = sketch.buses or frozenset(metered)
+    source = sketch.source or ""
+    wired = Islands(line["ends"] for line in lines)
+    connected = Islands(line["ends"] for line in lines if line["state"] != "open")
+    for bus, (column, row) in placed(buses, sketch.tree, sketch.source).items():
+        fault = observed.faults.get(bus)
+        yield {
+            "name": bus,
+            "column": column,
+            "row": row,
+            "source": bus == sketch.source,
+            "hidden": bus not in phases and bus not in metered,
+            "cut_off": wired.of(bus) == wired.of(source) and connected.of(bus) != connected.of(source),
+            "phases": phases.get(bus, ""),
+            "fault": fault.summary if fault else None,
+        }
+
+
+def _lines(view: GridView) -> Iterator[Document]:
+    model, sketch = view.model, view.observed.sketch
+    if model is None:
+        return
+    branches = branches_of(model)
+    position = {bus: k for k, bus in enumerate(placed(sketch.buses, sketch.tree, sketch.source))}
+    drawn = filter(sketch.buses.issuperset, {*branches, *sketch.tree, *sketch.switched})
+    for ends in sorted(drawn, key=lambda ends: (position[ends[0]], position[ends[1]])):
+        line, switched = branches.get(ends), sketch.switched.get(ends)
+        if switched:
+            state = "closed" if switched.closed or (line and switched.event.phases) else "open"
+        else:
+            state = "unseen" if line is None else "closed" if model.status == "ready" else "tentative"
+        news = None
+        if switched and _is_news(switched.event, view):
+            verb = "closed" if switched.closed else "opened"
+            news = f"{verb} on {''.join(switched.event.phases)}" if switched.event.phases else verb
+        yield {
+            "ends": ends,
+            "in_tree": ends in sketch.tree,
+            "state": state,
+            "news": news,
+            "transformer": any(line is one for one in model.transformers),
+            "phases": "".join(line.phase_matrix.phases) if line and line.phase_matrix else "",
+            "estimate": line.model_dump(include=_LINE_FIELDS) if line and state != "open" else None,
+        }

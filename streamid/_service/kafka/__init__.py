@@ -1,0 +1,1 @@
+"""Clients, topics, the consumer group and its transactions."""

@@ -1,0 +1,195 @@
+"""This process's hold on one input partition.
+
+aiokafka does not give the broker the group's generation with a transaction, so losing a partition in the
+group fences nobody. Each partition therefore has a producer of its own, under a transactional id that is the
+same in every process. Starting it fences the last owner and settles that one's open transaction; only then
+is the state read. So whoever can still commit has seen everything that was committed before.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+
+from streamid._core.messages import Event
+from streamid._service.archiving import Archiving
+from streamid._service.checkpoints.state_errors import NewerStateError
+from streamid._service.checkpoints.state_reader import read_state
+from streamid._service.checkpoints.store import Key, Store
+from streamid._service.configuration.config import Config
+from streamid._service.failures import StateError
+from streamid._service.kafka.clients import producer_client
+from streamid._service.kafka.diagnosis import RefusedError
+from streamid._service.kafka.publisher import Encoded, Publisher
+from streamid._service.kafka.topics import Topic
+from streamid._service.kafka.transactions import Committer
+from streamid._service.logs import log
+from streamid._service.metrics.figures import count
+from streamid._service.scheduling.fleet import Fleet, Record, References
+from streamid._service.scheduling.shard import Shard, Transaction
+from streamid._service.scheduling.worker import Worker
+from streamid._service.status import ServiceStatus
+
+# A transaction costs about as much for many models as for one. An event does not wait for this.
+COMMIT_INTERVAL_S = 0.25
+MAX_OUTBOX = 200
+
+Prepared = tuple[Transaction, list[Encoded]]
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What the leases of one connection share."""
+
+    config: Config
+    service_status: ServiceStatus
+    references: References
+    work: Worker
+    archiving: Archiving
+    limit_bytes: Mapping[Topic, int]
+    partitions: Mapping[Topic, int]
+
+
+class Lease:
+    """A transaction runs beside the work on further records, but never beside the next transaction.
+
+    `take`, `catch_up` and `prepare` are for the worker's thread, where all partitions make one job.
+    """
+
+    def __init__(self, partition: int, around: Surroundings) -> None:
+        config, limit_bytes = around.config, around.limit_bytes
+        self.published: int | None = None  # no output of a record before this offset is still to come
+        self._partition, self._around, self._work = partition, around, around.work
+        self._state_partition = partition % around.partitions[Topic.STATE]
+        forward_bytes = limit_bytes[Topic.PHASORS] if around.partitions[Topic.PHASORS] > 1 else None
+        self.fleet = Fleet(
+            config,
+            around.service_status,
+            around.references,
+            forward_bytes,
+            around.work.aside,
+            around.archiving,
+        )
+        store = Store(config.consumer_group, partition, limit_bytes[Topic.STATE])
+        self._shard = Shard(partition, self.fleet, store, config, around.service_status)
+        self._publisher = Publisher(limit_bytes)
+        self._clients = AsyncExitStack()
+        self._committer: Committer
+        self._committing: asyncio.Task[None] | None = None
+        self._began_s = -math.inf
+
+    @property
+    def position(self) -> int:
+        """The offset to read on from."""
+        return self._shard.position
+
+    @property
+    def recovering(self) -> bool:
+        return self._shard.recovering
+
+    async def fence(self) -> None:
+        config = self._around.config
+        name = f"{config.consumer_group}.{Topic.PHASORS.named(config)}.{self._partition}"
+        client = producer_client(config, min(self._around.limit_bytes.values()), name)
+        try:
+            producer = await self._clients.enter_async_context(client)
+        except TimeoutError:
+            raise RefusedError(
+                "no broker coordinates transactions; with fewer than three brokers, lower their "
+                "transaction.state.log.replication.factor and transaction.state.log.min.isr"
+            ) from None
+        self._committer = Committer(producer, config, self._state_partition)
+
+    async def restore(self, group_offset: int) -> None:
+        config, records = self._around.config, dict[Key, bytes]()
+        async for key, value in read_state(config, self._state_partition):
+            if key.partition == self._partition:
+                if value is None:
+                    records.pop(key, None)
+                else:
+                    records[key] = value
+        try:
+            await self._work(self._shard.open, records, group_offset, time.time())
+        except NewerStateError as error:
+            raise StateError(
+                f"the state of input partition {self._partition} in {Topic.STATE.named(config)} is from a "
+                f"later release: {error}. It is left as it is. Run that release, or delete the topic to let "
+                "every grid learn afresh."
+            ) from error
+
+    def take(self, records: Sequence[Record]) -> None:
+        self._shard.take(records, time.time())
+
+    def catch_up(self, end_offset: int, at_s: float) -> None:
+        self._shard.catch_up(end_offset, at_s)
+
+    async def fit_into(self, first_offset: int, end_offset: int) -> None:
+        await self._work(self._shard.fit_into, first_offset, end_offset, time.time())
+
+    @property
+    def has_news(self) -> bool:
+        return bool(self.fleet.outbox or self.fleet.unrepeatable) and not self.recovering
+
+    @property
+    def is_committing(self) -> bool:
+        return self._committing is not None and not self._committing.done()
+
+    @property
+    def should_publish(self) -> bool:
+        """While a transaction is under way, outputs gather for the next, so that no other partition waits."""
+        if not self.has_news:
+            return False
+        is_time = self.fleet.has_event or time.monotonic() - self._began_s >= COMMIT_INTERVAL_S
+        return (is_time and not self.is_committing) or len(self.fleet.outbox) > MAX_OUTBOX
+
+    def start(self, prepared: Prepared | None) -> None:
+        """Commit what `prepare` gave."""
+        if prepared:
+            self._committing, self._began_s = asyncio.create_task(self._commit(*prepared)), time.monotonic()
+        elif not self.recovering:
+            self.published = self._shard.settled
+
+    async def settle(self) -> None:
+        """Wait for the transaction under way."""
+        if self._committing:
+            await self._committing
+            self._committing = None
+
+    async def hand_over(self) -> None:
+        await self._work(self._shard.close)
+        await self.close()
+
+    async def close(self) -> None:
+        if self._committing:
+            self._committing.cancel()
+            await asyncio.gather(self._committing, return_exceptions=True)
+        await self._clients.aclose()
+
+    def prepare(self, save_all: bool, always: bool) -> Prepared | None:
+        """The next transaction, if one is called for. The last must have been settled."""
+        started_s = time.monotonic()
+        if not (transaction := self._shard.transaction(started_s, save_all=save_all, always=always)):
+            return None
+        if transaction.checkpoints:
+            count(
+                self._around.service_status.figures,
+                "streamid_checkpoint_seconds_total",
+                time.monotonic() - started_s,
+            )
+        return transaction, self._publisher.encode(transaction.outputs)
+
+    async def _commit(self, transaction: Transaction, outputs: Sequence[Encoded]) -> None:
+        started_s, figures = time.monotonic(), self._around.service_status.figures
+        await self._committer.commit(outputs, transaction.state)
+        self.published = transaction.position
+        count(figures, "streamid_transactions_total")
+        count(figures, "streamid_transaction_seconds_total", time.monotonic() - started_s)
+        count(figures, "streamid_checkpoints_total", transaction.checkpoints)
+        count(figures, "streamid_state_bytes_total", sum(len(value or b"") for _, value in transaction.state))
+        for event in transaction.outputs:
+            if isinstance(event, Event):
+                log.info("event", grid=event.grid, kind=event.kind.value, summary=event.summary)

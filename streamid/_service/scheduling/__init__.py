@@ -1,0 +1,1 @@
+"""Records to their grids' engines, in an order that keeps alarms prompt."""

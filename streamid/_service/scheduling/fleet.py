@@ -1,0 +1,342 @@
+"""The grids of one input partition: records in, outputs out. Synchronous, and used from one thread."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+from streamid._core.errors import InputError
+from streamid._core.messages import Event, EventKind
+from streamid._io.decoding.kafka_records import decode_grid, decode_record
+from streamid._measurement.records import Records
+from streamid._service.archiving import Archiving
+from streamid._service.checkpoints.checkpoint import GridState
+from streamid._service.configuration.config import Config
+from streamid._service.kafka.topics import Topic
+from streamid._service.logs import log
+from streamid._service.reports import Keyless, Output, Rejection
+from streamid._service.scheduling.operator_commands import LONGEST_COMMAND_BYTES, Command, command_in
+from streamid._service.scheduling.pipeline import Pipeline
+from streamid._service.status import ServiceStatus
+
+EXCERPT_BYTES = 200
+MAX_REASON_CHARACTERS = 400
+WARNING_INTERVAL_S = 10.0  # every rejection is on its topic; the log only has to show that there are some
+# Of one grid. A compressed batch can be far larger than its record, and a fit can take a minute.
+MAX_WAITING_PHASORS = 1 << 20
+
+References = Callable[[str], Records]
+
+
+class Record(NamedTuple):
+    """An input record and where it came from. aiokafka's own records have these fields too."""
+
+    partition: int
+    offset: int
+    key: bytes | None
+    value: bytes | None
+
+
+class Lag(NamedTuple):
+    """Of a grid whose frames wait: since when, on a monotonic clock, and its newest poll's records."""
+
+    since_s: float
+    records: Sequence[Record]
+
+
+class Fleet:
+    """Routes each record to its grid's pipeline, and keeps one grid's failure from the others.
+
+    With `forward_bytes`, a record without a key is not used but put in the outbox, if it is no larger.
+
+    With `aside`, `take` gives the engines only the frames that are quick to watch. A grid that is due for a
+    refresh stays `behind` until `refresh` is called, and a slow grid's steps run on that executor.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        service_status: ServiceStatus,
+        references: References = lambda _: Records(),
+        forward_bytes: int | None = None,
+        aside: Executor | None = None,
+        archiving: Archiving | None = None,
+    ) -> None:
+        self.outbox: list[Output] = []
+        self.pipelines: dict[str, Pipeline] = {}
+        self.behind: dict[str, Lag] = {}
+        # Whoever saves a grid takes it out of these two.
+        self.unsaved: dict[str, int] = {}  # the offset of each grid's first record since
+        self.unrepeatable: set[str] = set()  # grids whose records alone would not lead to their state again
+        self._config = config
+        self._status = service_status
+        self._references = references
+        self._forward_bytes = forward_bytes
+        self.aside = aside
+        self._archiving = archiving or Archiving(config, service_status.figures)
+        self._heard_at_s: dict[str, float] = {}
+        self._unshown: set[str] = set()
+        self._now_s = 0.0
+        self._warned_at_s = -math.inf
+
+    @property
+    def has_event(self) -> bool:
+        return any(type(output) is Event for output in self.outbox)
+
+    @property
+    def queued_phasors(self) -> int:
+        """Those that wait for `refresh`."""
+        pipelines = (self.pipelines[grid] for grid in self.behind)
+        return sum(pipeline.waiting.phasors for pipeline in pipelines if not pipeline.is_aside)
+
+    def take(self, records: Iterable[Record], now_s: float) -> None:
+        """Work through one poll's records, which were read at the wall-clock time `now_s`."""
+        by_key: defaultdict[bytes | None, list[Record]] = defaultdict(list)
+        self._now_s, unkeyed = now_s, None if self._forward_bytes else decode_grid(None).encode()
+        for record in records:
+            by_key[record.key or unkeyed].append(record)
+        for key, own in by_key.items():
+            self._status.records += len(own)
+            if key is None:
+                for record in own:
+                    self._forward(record, self._forward_bytes or 0)
+                continue
+            try:
+                grid = decode_grid(key)
+            except InputError as error:
+                for record in own:
+                    self._reject(record, None, str(error))
+            else:
+                self._take_grid(grid, own)
+
+    def queued(self) -> Iterator[tuple[str, tuple[bool, float]]]:
+        """The grids that wait for `refresh`, each with its rank: the lowest should go first."""
+        for grid, lag in self.behind.items():
+            if not self.pipelines[grid].is_aside:
+                yield grid, (not self.pipelines[grid].urgent, lag.since_s)
+
+    def refresh(self, grid: str) -> None:
+        """Make a queued grid's refresh, and watch its frames up to the next one."""
+        lag = self.behind.pop(grid)
+        self._guarded(self.pipelines[grid], self.pipelines[grid].step, lag.records)
+        self._watch(grid, lag.records)
+
+    def take_back(self) -> None:
+        """Finish the steps that have ended on the executor, and start their grids' next ones."""
+        for grid in [grid for grid in self.behind if self.pipelines[grid].is_back]:
+            self.refresh(grid)
+
+    def settle(self, grid: str, records: Sequence[Record] = ()) -> None:
+        """Give a grid's engine all its frames now, however long that takes."""
+        if lag := self.behind.pop(grid, None):
+            records = records or lag.records
+        # A step at a time, so that a failure does not take earlier steps' outputs with it.
+        while (pipeline := self.pipelines.get(grid)) and pipeline.behind:
+            self._guarded(pipeline, pipeline.step, records)
+
+    def settle_all(self) -> None:
+        for grid in list(self.behind):
+            self.settle(grid)
+
+    def show(self) -> None:
+        """Bring the board up to date. With `aside`, only a grid's messages do that at once."""
+        for grid in list(self._unshown):
+            self._show(self.pipelines[grid])
+
+    def notice_silence(self, caught_up_at_s: float) -> None:
+        """Report stale streams, given when the partition was last seen to hold nothing unread.
+
+        Going by that time and not by the present, a backlog or a busy process is never taken for silence.
+        """
+        for grid, pipeline in self.pipelines.items():
+            silent_s = caught_up_at_s - self._heard_at_s[grid]
+            if pipeline.state.stale or grid in self.behind or silent_s <= self._config.stale_s:
+                continue
+            if silent_s > pipeline.patience_s:
+                self._once(grid, pipeline.fall_silent)
+
+    def flush(self) -> None:
+        """Give every grid its last model."""
+        for grid, pipeline in self.pipelines.items():
+            self._once(grid, pipeline.flush)
+
+    def restore(self, grid: str, state: GridState | None, now_s: float) -> None:
+        """Take a grid in, with its stored state or as a new one."""
+        pipeline = Pipeline(grid, self._config, self._references(grid), state, self._archiving)
+        self._status.grids[grid] = pipeline.view()
+        self.pipelines[grid], self._heard_at_s[grid] = pipeline, now_s
+
+    def configure(self) -> None:
+        """Bring restored grids under this process's settings."""
+        for grid, pipeline in self.pipelines.items():
+            if not pipeline.is_configured:
+                log.info("settings changed", grid=grid)
+                self._once(grid, pipeline.configure)
+
+    def announce(
+        self, grid: str, kind: EventKind, cause: str, summary: str, offset: int, now_s: float
+    ) -> None:
+        """Publish something that befell a grid at this offset, and not because of its readings."""
+        if pipeline := self.pipelines.get(grid):
+            self._once(grid, lambda: pipeline.announce(kind, cause, summary, offset, now_s))
+
+    def drop(self, grid: str) -> None:
+        del self.pipelines[grid], self._heard_at_s[grid]
+        self.unsaved.pop(grid, None)
+        self.behind.pop(grid, None)
+        self._unshown.discard(grid)
+        self._status.grids.pop(grid, None)
+        self._archiving.close(grid)
+
+    def _once(self, grid: str, step: Callable[[], list[Output]]) -> None:
+        """A step that reading the records again would not repeat."""
+        self.settle(grid)
+        self.unrepeatable.add(grid)
+        self._guarded(self.pipelines[grid], step)
+        self._show(self.pipelines[grid])
+
+    def _forward(self, record: Record, limit_bytes: int) -> None:
+        if len(record.value or b"") > limit_bytes:
+            self._reject(
+                record, None, f"a record of over {limit_bytes} bytes needs its grid's name as its key"
+            )
+            return
+        try:
+            decode_record(record.value, self._config.max_record_bytes)
+        except Exception as error:
+            self._reject_for(error, record, decode_grid(None))
+        else:
+            self.outbox.append(Keyless(record.value or b""))
+
+    def _take_grid(self, grid: str, records: Sequence[Record]) -> None:
+        pipeline, max_bytes, first = (
+            self.pipelines.get(grid),
+            self._config.max_record_bytes,
+            records[0].offset,
+        )
+        accepted: list[Record] = []
+        for record in records:
+            value = record.value
+            if value and len(value) <= LONGEST_COMMAND_BYTES and (command := command_in(value)):
+                self._gather(grid, accepted)
+                self.settle(grid, accepted)
+                self._obey(command, grid, record)
+                pipeline, accepted = self.pipelines.get(grid), []
+                continue
+            try:
+                decoded = decode_record(value, max_bytes)
+                pipeline = pipeline or self._admit(grid, record.partition)
+                pipeline.accept(decoded, first)
+            except Exception as error:
+                self._reject_for(error, record, grid)
+                continue
+            accepted.append(record)
+            if pipeline.waiting.phasors > MAX_WAITING_PHASORS:
+                self._gather(grid, accepted)
+                self.settle(grid, accepted)
+                accepted = []
+        if pipeline:
+            self.unsaved.setdefault(grid, first)
+            self._gather(grid, accepted)
+            self._watch(grid, accepted)
+
+    def _gather(self, grid: str, accepted: Sequence[Record]) -> None:
+        if accepted:
+            self._heard_at_s[grid] = self._now_s
+            self.pipelines[grid].gather(accepted[0].offset)
+
+    def _watch(self, grid: str, records: Sequence[Record]) -> None:
+        """Take the grid as far as it goes without holding the others up."""
+        pipeline, aside, shown = self.pipelines[grid], self.aside, False
+        while pipeline.waiting and not pipeline.is_aside:
+            if aside and pipeline.is_slow:
+                self._guarded(pipeline, lambda: pipeline.step(aside), records)
+            elif aside and pipeline.needs_refresh:
+                break
+            else:
+                self._guarded(pipeline, pipeline.step, records)
+            shown = True
+        if pipeline.behind or not shown:
+            self._guarded(pipeline, pipeline.judge, records)
+        if pipeline.behind:
+            since_s, older = self.behind.get(grid) or (time.monotonic(), ())
+            self.behind[grid] = Lag(since_s, records or older)
+        else:
+            self.behind.pop(grid, None)
+
+    def _obey(self, command: Command, grid: str, record: Record) -> None:
+        if grid not in self.pipelines:
+            self._reject(record, grid, f"this partition has no such grid to {command.name.lower()}")
+        elif command is Command.FORGET:
+            log.info("grid forgotten", grid=grid)
+            self.unrepeatable.add(grid)
+            self.drop(grid)
+        else:
+            self.pipelines[grid].reset()
+            summary = "An operator has reset the grid, which learns afresh."
+            self.announce(grid, EventKind.LEARNING_RESTARTED, "reset", summary, record.offset, self._now_s)
+
+    def _admit(self, grid: str, partition: int) -> Pipeline:
+        if grid in self._status.grids:
+            log.warning("the grid is on another partition too, and each learns on its own", grid=grid)
+        elif len(self._status.grids) >= self._config.max_grids:
+            raise InputError(f"this process already has max_grids ({self._config.max_grids}) other grids")
+        self.restore(grid, None, self._now_s)
+        self.unrepeatable.add(grid)
+        log.info("new grid", grid=grid, partition=partition)
+        return self.pipelines[grid]
+
+    def _guarded(
+        self, pipeline: Pipeline, step: Callable[[], list[Output] | None], records: Sequence[Record] = ()
+    ) -> None:
+        try:
+            outputs = step() or []
+            if outputs or not self.aside:
+                self._show(pipeline)
+            else:
+                self._unshown.add(pipeline.grid)
+        except Exception as error:
+            log.exception("grid failed and starts afresh", grid=pipeline.grid)
+            # What is lost depends on how the records fell into polls.
+            self.unrepeatable.add(pipeline.grid)
+            for record in records:
+                self._reject(record, pipeline.grid, f"the grid's engine failed and starts afresh: {error!r}")
+            outputs = pipeline.restart(error, self._now_s)
+            self._show(pipeline)
+        self.outbox += outputs
+
+    def _show(self, pipeline: Pipeline) -> None:
+        self._unshown.discard(pipeline.grid)
+        self._status.grids[pipeline.grid] = pipeline.view()
+
+    def _reject_for(self, error: Exception, record: Record, grid: str) -> None:
+        if isinstance(error, InputError):
+            self._reject(record, grid, str(error))
+        else:
+            log.exception("record failed", grid=grid, partition=record.partition, offset=record.offset)
+            self._reject(record, grid, f"streamid failed on this record: {error!r}")
+
+    def _reject(self, record: Record, grid: str | None, reason: str) -> None:
+        self._status.rejected_records += 1
+        if grid is not None and grid in self.pipelines:
+            self.pipelines[grid].state.tally.rejected_records += 1
+        reason = reason[:MAX_REASON_CHARACTERS].encode(errors="replace").decode()
+        if abs(self._now_s - self._warned_at_s) >= WARNING_INTERVAL_S:
+            self._warned_at_s = self._now_s
+            log.warning("record rejected", grid=grid, reason=reason, so_far=self._status.rejected_records)
+        value = record.value or b""
+        self.outbox.append(
+            Rejection(
+                grid=grid,
+                reason=reason,
+                topic=Topic.PHASORS.named(self._config),
+                partition=record.partition,
+                offset=record.offset,
+                size_bytes=len(value),
+                excerpt=value[:EXCERPT_BYTES].decode(errors="replace"),
+            )
+        )

@@ -1,0 +1,68 @@
+"""What the service shows of itself over HTTP."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from streamid._core.messages import Event, Model
+from streamid._service.http.page.sketch import Sketch
+from streamid._service.metrics.attendance import Attendance
+
+DURATION_BOUNDS_S = (0.001, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
+
+
+class Durations(NamedTuple):
+    """A histogram: a count up to each of `DURATION_BOUNDS_S`, not cumulative, and one for the rest."""
+
+    counts: tuple[int, ...] = (0,) * (len(DURATION_BOUNDS_S) + 1)
+    sum_s: float = 0.0
+
+
+class TracePoint(NamedTuple):
+    """The detector's highest statistic over a short stretch of stream time; None while it is not armed."""
+
+    time_s: float
+    statistic: float | None
+
+
+class Noted(NamedTuple):
+    """An event, and the monotonic clock when it was raised."""
+
+    event: Event
+    at_s: float
+
+
+class Observed(NamedTuple):
+    """What this process has seen of a grid. Sequences are oldest first."""
+
+    attendance: Attendance = Attendance()
+    heard_at_s: float = 0.0  # the monotonic clock at the newest frame
+    trace: tuple[TracePoint, ...] = ()
+    events: tuple[Noted, ...] = ()
+    faults: Mapping[str, Event] = {}
+    sketch: Sketch = Sketch()
+    watching: Durations = Durations()
+    refreshing: Durations = Durations()
+
+
+@dataclass(frozen=True)
+class GridView:
+    """A grid as it was after its last input."""
+
+    model: Model | None
+    figures: Mapping[str, float]
+    observed: Observed = field(default_factory=Observed)
+
+
+@dataclass
+class ServiceStatus:
+    """The worker writes and the event loop reads, with no lock: a view is only ever replaced whole."""
+
+    grids: dict[str, GridView] = field(default_factory=dict)
+    lag_records: dict[int, int] = field(default_factory=dict)
+    records: int = 0
+    rejected_records: int = 0
+    figures: dict[str, float] = field(default_factory=dict)  # of the process, named in PROCESS_MEANINGS
+    unready_reason: str | None = "starting"

@@ -1,1 +1,0 @@
-"""A grid's state as bytes, and back."""
