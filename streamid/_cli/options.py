@@ -44,8 +44,14 @@ ConfigFile = Annotated[Path | None, typer.Option("--config", metavar="FILE", hel
 ReferenceFile = Annotated[
     Path | None,
     typer.Option(
-        "--reference", metavar="FILE", help="The records to compare with: a CSV line list or pandapower JSON."
+        "--reference",
+        metavar="FILE",
+        help="The utility's model: an OpenDSS master file, CIM XML, pandapower JSON or a CSV line list.",
     ),
+]
+MetersFile = Annotated[
+    Path | None,
+    typer.Option("--meters", metavar="FILE", help="Where each device is in it, as CSV: device,bus,element."),
 ]
 
 Channels = Annotated[

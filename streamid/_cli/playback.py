@@ -14,7 +14,7 @@ from streamid._core.errors import InputError
 from streamid._core.frames import Frames
 from streamid._core.settings import Method, Settings
 from streamid._io.archive.folders import frame_files, is_archive
-from streamid._io.importers.reference_file import read_reference
+from streamid._io.importers.reference_file import read_records
 from streamid._io.recordings.recording import Recording, read_recording
 from streamid._io.text.read_options import ReadOptions
 from streamid._measurement.alignment.aligner import Aligner
@@ -30,17 +30,21 @@ class Setup(NamedTuple):
 
 
 def load_setup(
-    grid: str, config_path: Path | None, method: Method | None, reference: Path | None, options: ReadOptions
+    grid: str,
+    config_path: Path | None,
+    method: Method | None,
+    reference: Path | None,
+    options: ReadOptions,
+    meters: Path | None = None,
 ) -> Setup:
     from streamid._service.configuration.config import load_config
 
-    config = load_config(config_path, method=method, reference=reference)
-    records = config.reference_for(grid)
-    return Setup(
-        config.settings_for(grid),
-        Records(read_reference(records, options)) if records else Records(),
-        config.wait_s,
-    )
+    config = load_config(config_path, method=method, reference=reference, meters=meters)
+    settings, reference = config.settings_for(grid), config.reference_for(grid)
+    records = read_records(reference, config.meters_for(grid), options, settings.method)
+    for note in records.network.notes:
+        tell(f"warning: {reference}: {note}")
+    return Setup(settings, records, config.wait_s)
 
 
 def open_recording(

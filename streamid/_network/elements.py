@@ -87,6 +87,7 @@ class Element:
     name: str
     _: KW_ONLY
     opened: frozenset[tuple[int, int]] = frozenset()
+    identity: str = ""  # where its name does not find it in its file: `line 7` in pandapower, the mRID in CIM
 
     @property
     def ports(self) -> tuple[Port, ...]:

@@ -12,6 +12,7 @@ def identify(
     grid: options.Grid = "default",
     config: options.ConfigFile = None,
     reference: options.ReferenceFile = None,
+    meters: options.MetersFile = None,
     *,
     reading: options.Reading,
 ) -> None:
@@ -20,7 +21,7 @@ def identify(
     from streamid._cli.rendering.model_text import describe_model
     from streamid._engine.batch import identify_frames
 
-    setup = load_setup(grid, config, method, reference, reading.options)
+    setup = load_setup(grid, config, method, reference, reading.options, meters)
     with aligned(open_recording(files, reading, grid), setup.wait_s, "Identifying") as chunks:
         model = identify_frames(chunks, grid, setup.settings, setup.reference)
     if as_json:

@@ -20,6 +20,7 @@ def replay(
     grid: options.Grid = "default",
     config: options.ConfigFile = None,
     reference: options.ReferenceFile = None,
+    meters: options.MetersFile = None,
     archive: Annotated[
         Path | None,
         typer.Option(
@@ -46,7 +47,7 @@ def replay(
     from streamid._engine.engine import Engine
     from streamid._io.archive.archiver import Archive
 
-    setup = load_setup(grid, config, method, reference, reading.options)
+    setup = load_setup(grid, config, method, reference, reading.options, meters)
     recording = open_recording(files, reading, grid)
     engine = Engine(grid, setup.settings, setup.reference)
     chronicle = Chronicle()

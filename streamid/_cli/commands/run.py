@@ -22,15 +22,12 @@ def run(
         ),
     ] = None,
     reference: options.ReferenceFile = None,
+    meters: options.MetersFile = None,
 ) -> None:
     """Read phasors from Kafka and publish models and events, until stopped."""
-    from streamid._io.importers.reference_file import read_reference
-    from streamid._measurement.records import Records
     from streamid._service.configuration.config import load_config
+    from streamid._service.configuration.grid_records import read_all_records
     from streamid._service.service import run_service
 
-    loaded = load_config(config, bootstrap=bootstrap, http=http, reference=reference)
-    # Read now, so that a bad file stops the start and not some grid's first record.
-    paths = dict.fromkeys([loaded.reference, *map(loaded.reference_for, loaded.grids)])
-    lines = {path: Records(read_reference(path)) if path else Records() for path in paths}
-    run_service(loaded, lambda grid: lines[loaded.reference_for(grid)])
+    loaded = load_config(config, bootstrap=bootstrap, http=http, reference=reference, meters=meters)
+    run_service(loaded, read_all_records(loaded))

@@ -7,7 +7,8 @@ import difflib
 import json
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -16,8 +17,9 @@ from pydantic_core import ErrorDetails
 from pydantic_settings import BaseSettings, EnvSettingsSource, PydanticBaseSettingsSource, SettingsConfigDict
 
 from streamid._core.errors import SettingsError
-from streamid._core.settings import Settings
+from streamid._core.settings import Method, Settings
 from streamid._io.archive.retention import Retention
+from streamid._io.importers.reference_formats import ReferenceFormat, reference_format
 from streamid._service.configuration.http_config import HttpConfig
 from streamid._service.configuration.security import FILES, SECRETS, SecurityConfig
 
@@ -51,7 +53,8 @@ class GridConfig(Settings):
     # Buses are often numbered, and people leave the quotes off.
     model_config = ConfigDict(coerce_numbers_to_str=True)
 
-    reference: Path | None = Field(None, description="The utility's records of its lines.")
+    reference: Path | None = Field(None, description="The utility's model of the grid.")
+    meters: Path | None = Field(None, description="Where each device is in that model.")
 
     @field_validator("*", mode="before")
     @classmethod
@@ -125,18 +128,36 @@ class Config(BaseSettings, HttpConfig, SecurityConfig, GridConfig):
     def consumer_group(self) -> str:
         return self.group or self.topic_prefix
 
-    def settings_for(self, grid: str) -> Settings:
-        """The engine's settings for a grid."""
-        return Settings(**{name: self._value_for(grid, name) for name in Settings.model_fields})
+    def settings_for(self, grid: str | None) -> Settings:
+        """The engine's settings for a grid. Here and below, None stands for any grid without a table."""
+        values = {name: self._value_for(grid, name) for name in Settings.model_fields}
+        named = "method" in self._table_with(grid, "method").model_fields_set
+        if not named and (self.meters_for(grid) or self.reference_for(grid) in self._whole_models):
+            values["method"] = Method.RECORDS
+        return Settings(**values)
 
-    def reference_for(self, grid: str) -> Path | None:
+    @cached_property
+    def _whole_models(self) -> set[Path]:
+        """The references that choose the method `records` by their format."""
+        paths = filter(None, map(self.reference_for, (None, *self.grids)))
+        return {p for p in paths if reference_format(p) in (ReferenceFormat.OPENDSS, ReferenceFormat.CIM)}
+
+    def reference_for(self, grid: str | None) -> Path | None:
         """The file with the utility's records of a grid, if there is one."""
         reference: Path | None = self._value_for(grid, "reference")
         return reference
 
-    def _value_for(self, grid: str, name: str) -> Any:
-        own = self.grids.get(grid)
-        return getattr(own if own is not None and name in own.model_fields_set else self, name)
+    def meters_for(self, grid: str | None) -> Path | None:
+        """The file that places a grid's devices in those records, if there is one."""
+        meters: Path | None = self._value_for(grid, "meters")
+        return meters
+
+    def _value_for(self, grid: str | None, name: str) -> Any:
+        return getattr(self._table_with(grid, name), name)
+
+    def _table_with(self, grid: str | None, name: str) -> GridConfig:
+        own = None if grid is None else self.grids.get(grid)
+        return own if own is not None and name in own.model_fields_set else self
 
 
 def load_config(path: Path | None = None, **overrides: Any) -> Config:
@@ -167,9 +188,24 @@ def load_config(path: Path | None = None, **overrides: Any) -> Config:
         config = Config(**{key: value for key, value in values.items() if key in Config.model_fields})
     except ValidationError as error:
         problems += [f"{place(str(e['loc'][0]), *e['loc'][1:])}: {_cause(e)}" for e in error.errors()]
+    else:
+        problems += dict.fromkeys(
+            f"{place(*where)}: {what} needs the utility's model; give --reference or the setting `reference`"
+            for where, what in _lacking_a_reference(config)
+        )
     if problems:
         raise SettingsError("\n".join(problems))
     return config
+
+
+def _lacking_a_reference(config: Config) -> Iterator[tuple[tuple[str, ...], str]]:
+    """The settings that are of no use without a reference, each with its place."""
+    for grid in (None, *config.grids):
+        if config.reference_for(grid) is None:
+            name, what = ("meters", "a meters file") if config.meters_for(grid) else ("method", "`records`")
+            if name == "meters" or config.settings_for(grid).method is Method.RECORDS:
+                own = grid is not None and name in config.grids[grid].model_fields_set
+                yield ("grids", str(grid), name) if own else (name,), what
 
 
 def _read_file(path: Path) -> dict[str, Any]:
@@ -191,8 +227,9 @@ def _read_file(path: Path) -> dict[str, Any]:
             f"{path}: version: format {version} is newer than this streamid, which reads {FORMAT_VERSION}"
         )
     for table in (written, *_grid_tables(written)):
-        if isinstance(table.get("reference"), str):
-            table["reference"] = path.parent / table["reference"]
+        for name in ("reference", "meters"):
+            if isinstance(table.get(name), str):
+                table[name] = path.parent / table[name]
     for name in (*FILES, "archive"):
         if isinstance(written.get(name), str):
             written[name] = path.parent / written[name]

@@ -1,0 +1,1 @@
+"""OpenDSS scripts: run by OpenDSS itself in a confined process, whose answer becomes a network."""
