@@ -119,6 +119,47 @@ class PhaseLabels(Part):
     mapping: dict[str, str] = Field(description="From the device's label to the phase it is really on.")
 
 
+class SwitchState(Part):
+    """A switch of the records."""
+
+    name: str
+    from_: str = Field(validation_alias="from", serialization_alias="from")
+    to: str
+    closed: bool = Field(description="On at least one phase.")
+    recorded_closed: bool
+    probability: float = Field(description="That `closed` is right.")
+    open_phases: list[str] = Field([], description="Where it is closed on some phases only.")
+
+
+class CapacitorState(Part):
+    """A capacitor bank of the records."""
+
+    name: str
+    bus: str
+    closed: bool
+    recorded_closed: bool
+    probability: float = Field(description="That `closed` is right.")
+
+
+class TapState(Part):
+    """The tap of a regulator of the records, or of one of its phases."""
+
+    name: str
+    phases: list[str]
+    position: int = Field(description="In steps from neutral.")
+    position_std: float = Field(description="In steps; large where the meters cannot see the tap.")
+    recorded_position: int
+    ratio: float = Field(description="The tap in per unit.")
+
+
+class MeterPlace(Part):
+    """Where a device is in the records."""
+
+    device: str
+    bus: str
+    element: str | None = Field(None, description="Whose current it reads; null for the bus's injection.")
+
+
 class Fit(Part):
     """How well the model explains the data."""
 
@@ -170,6 +211,10 @@ class Model(Part):
     figures: dict[str, float] = Field({}, description="Those of the method, such as an error bound.")
     wcwf: Wcwf = Wcwf()
     reduced: dict[str, Reduction] = Field({}, description="One for each set of buses in `reduce_to`.")
+    switches: list[SwitchState] = Field([], description="By the method `records`, as are the next three.")
+    capacitors: list[CapacitorState] = []
+    taps: list[TapState] = []
+    meters: list[MeterPlace] = []
     differences: list[Difference] | None = Field(None, description="From the records, if any were given.")
 
 

@@ -11,6 +11,7 @@ only which branches are `closed`.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -69,7 +70,7 @@ class _Entries:
 
 @dataclass(frozen=True, eq=False)
 class Legs:
-    """Dense blocks on their way into one sparse matrix. Row or column −1 is ground, and is left out."""
+    """The legs of all loads: `across` (legs, nodes) gives their voltages, and `element` their loads."""
 
     across: Sparse
     element: Indices
@@ -92,8 +93,9 @@ class NodalEquations:
     legs: Legs
 
     @classmethod
-    def of(cls, network: Network) -> NodalEquations:
-        return _Assembly(network).equations()
+    def of(cls, network: Network, metered: Iterable[tuple[int, int]] = ()) -> NodalEquations:
+        """Each `metered` (element, port's number) gets contacts, whose currents are then unknowns."""
+        return _Assembly(network, metered).equations()
 
     @property
     def node_count(self) -> int:
@@ -156,8 +158,8 @@ class NodalEquations:
 
 
 class _Assembly:
-    def __init__(self, network: Network) -> None:
-        self._network = network
+    def __init__(self, network: Network, metered: Iterable[tuple[int, int]]) -> None:
+        self._network, self._metered = network, set(metered)
         named = (
             (bus, conductor) for bus, conductors in network.conductors.items() for conductor in conductors
         )
@@ -175,6 +177,7 @@ class _Assembly:
 
     def _placed(self, index: int, element: Element) -> Placement:
         behind_contacts = {0} if isinstance(element, Capacitor) else {port for port, _ in element.opened}
+        behind_contacts |= {port for port in range(len(element.ports)) if (index, port) in self._metered}
         nodes, contacts = [], {}
         for number, port in enumerate(element.ports):
             for conductor in port.conductors:
