@@ -1,0 +1,1 @@
+"""The circuits that ship with the package, and generators of more."""

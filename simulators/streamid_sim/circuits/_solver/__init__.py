@@ -1,0 +1,1 @@
+"""Steps a circuit through time with OpenDSS."""
