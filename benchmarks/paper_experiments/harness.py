@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 import streamid_sim as sim
 
+from streamid._core.errors import UnsupportedError
 from streamid._core.frames import Frames, Terminal
 from streamid._core.settings import Method, Settings
 from streamid._engine.batch import identify_frames
@@ -20,7 +21,6 @@ from streamid._estimation.papers.referred_readings import unloaded_of
 from streamid._estimation.papers.registry import run_method
 from streamid._estimation.papers.scoring import Truth, result_of_model
 from streamid._estimation.regression.impedance_regression import regress_impedances
-from streamid._estimation.regression.phase_layout import UnsupportedError
 from streamid._measurement.moments.blocks import Blocks
 from streamid._measurement.moments.sample import Sample
 from streamid._measurement.moments.scatter import Moments
@@ -93,6 +93,10 @@ class Case:
     def buses(self) -> set[str]:
         return {terminal.bus for terminal in self.terminals}
 
+    @property
+    def network(self) -> Network:
+        return Network.of(map(equivalent_line, self.lines))
+
     @cached_property
     def inputs(self) -> Inputs:
         """As the engine gathers them, but without its watch, and with the PMUs' angles kept in a mix."""
@@ -106,7 +110,7 @@ class Case:
             regression = regress_impedances(self.terminals, moments, self.settings)
         except (UnsupportedError, *NUMERICAL_FAILURES):
             regression = None
-        records = Records(Network.of(map(equivalent_line, self.lines)))
+        records = Records(self.network)
         return Inputs(self.terminals, moments, sample.z, regression, self.settings, records)
 
     @property
@@ -125,7 +129,7 @@ class Case:
 
     @cached_property
     def truth(self) -> Truth:
-        return Truth(self.terminals, self.admittance, self.lines, unloaded_of(self.inputs))
+        return Truth(self.terminals, self.admittance, self.network, unloaded_of(self.inputs))
 
 
 def _blocks(z: np.ndarray, angles: bool) -> Blocks:

@@ -71,7 +71,7 @@ def recovery_rates(case: Case, result: Result) -> tuple[float, float]:
         edges = {edge for edge in visible_lines(lines, case.buses) if edge - case.buses}
         return set().union(*edges) - case.buses, edges
 
-    found, true = hidden_parts(branch.ends for branch in result.branches), hidden_parts(case.lines)
+    found, true = hidden_parts(line.buses for line in result.lines), hidden_parts(case.lines)
     nodes, edges = ((len(a & b) - len(a - b)) / (len(b) or np.nan) for a, b in zip(found, true, strict=True))
     return nodes, edges
 

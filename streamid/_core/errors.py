@@ -11,3 +11,7 @@ class InputError(StreamidError, ValueError):
 
 class SettingsError(StreamidError, ValueError):
     """A configuration that cannot be used."""
+
+
+class UnsupportedError(Exception):
+    """The data cannot support a model. The text becomes a model's `reason`, so no caller sees this raised."""

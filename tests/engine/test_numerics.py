@@ -29,7 +29,7 @@ def complex_normal(rng, *shape):
     return rng.standard_normal(shape) + 1j * rng.standard_normal(shape)
 
 
-def surveyed(frames):
+def regressed(frames):
     averager = Averager(len(frames.terminals), 0.5, frames.terminals[0].angles)
     averager.add(frames.time_s, np.hstack([frames.i, frames.v]))
     blocks = averager.take(despike=False)
@@ -38,7 +38,7 @@ def surveyed(frames):
 
 
 def fitted(feeder, seconds=100, **conditions):
-    z, moments, regression = surveyed(
+    z, moments, regression = regressed(
         frames_of(sim.simulate(sim.Scenario(feeder, seconds, **IN_BLOCKS, **conditions), 1))
     )
     return z, tree_start(regression, Data.of(moments, regression.noise), 0.5).converged(enough=1e-9)
@@ -124,18 +124,18 @@ def test_one_linear_step_brings_a_model_to_new_frames_as_a_whole_fit_does():
 def test_each_option_of_a_grouping_foretells_the_cost_of_that_tree(angles):
     scenario = sim.Scenario(only_loads_at(IEEE33, TWELVE), 400, metered=TWELVE, load_spread=0.3, **IN_BLOCKS)
     frames = frames_of(sim.simulate(scenario, 1))
-    grouping = best_grouping(surveyed(frames if angles else without_angles(frames))[2], 0.5)
-    options = [one for one in grouping.options if np.isfinite(one.gain)]
+    grouping = best_grouping(regressed(frames if angles else without_angles(frames))[2], 0.5)
+    options = [one for one in grouping.options if np.isfinite(one.improvement)]
     assert {one.dropped is None for one in options} == {True, False}
     for option in options:
         other = Grouping(grouping.evidence, grouping.shape.changed(option.subtree, option.dropped))
         fall = grouping._fall(np.array(grouping._solution[2] - other._solution[2]))
-        assert option.gain == pytest.approx(fall, rel=0.01, abs=0.01)
+        assert option.improvement == pytest.approx(fall, rel=0.01, abs=0.01)
 
 
 def test_a_network_with_hidden_junctions_has_the_derivatives_of_its_reduced_equations():
     scenario = sim.Scenario(only_loads_at(IEEE33, TWELVE), 600, metered=TWELVE, noise=1e-5, **IN_BLOCKS)
-    z, moments, regression = surveyed(frames_of(sim.simulate(scenario, 1)))
+    z, moments, regression = regressed(frames_of(sim.simulate(scenario, 1)))
     start = Radial(best_grouping(regression, 0.5)).network
     network = refined(regression, Data.of(moments, regression.noise), 0.5, start).fit.network
     assert network.topology.layout.terminals[13:] == (Terminal("h1"), Terminal("h2"), Terminal("h3"))

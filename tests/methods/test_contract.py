@@ -12,11 +12,12 @@ import streamid
 from benchmarks.paper_experiments.harness import Case, complex_normal
 from benchmarks.paper_experiments.wiener_filter import stationary_case, with_one_ratio
 from streamid import Engine, Model, Settings
+from streamid._core.errors import UnsupportedError
 from streamid._core.settings import Method
 from streamid._engine.batch import identify_frames, inputs_of
 from streamid._estimation.papers.registry import ALL_BUT_DEFAULT, METHODS, run_method
 from streamid._estimation.papers.scoring import result_of_model
-from streamid._estimation.regression.phase_layout import UnsupportedError
+from streamid._network.phase_wires import positive_sequence_ohm
 
 FEEDER = sim.random_feeder(6, 1)
 # The spectral MAP is biased on any real feeder, and is held to its own assumptions instead.
@@ -45,7 +46,7 @@ def test_it_is_exact_without_noise(method):
     case = case_on(noise=0).set(lasso_strength=0)
     result = case.run(method).result
     assert case.truth.error(result) < 1e-6
-    found = {frozenset(branch.ends): branch.z_ohm for branch in result.branches}
+    found = {frozenset(line.buses): positive_sequence_ohm(line) for line in result.lines}
     true = {frozenset(line.ends): line.positive_sequence_ohm for line in FEEDER.lines}
     assert found == pytest.approx(true, rel=1e-6)
 
@@ -153,7 +154,9 @@ def test_damaged_readings_give_a_reason_or_finite_numbers_and_are_never_ready(fa
         with suppress(UnsupportedError):
             result = run_method(method, inputs)
             assert result.admittance.shape == (len(inputs.terminals),) * 2
-            assert np.isfinite([*result.admittance.ravel(), *(line.z_ohm for line in result.branches)]).all()
+            assert np.isfinite(
+                [*result.admittance.ravel(), *(line.z_ohm.sum() for line in result.lines)]
+            ).all()
 
 
 @pytest.fixture(scope="module")
@@ -168,7 +171,7 @@ def test_identify_publishes_the_method_that_is_named(method, gathered):
     model = streamid.identify(case.frames.time_s, names, case.v, case.i, settings=settings)
     direct, published = run_method(method, gathered), result_of_model(model, case.terminals)
     assert published.admittance == pytest.approx(direct.admittance, abs=1e-9)
-    assert [branch.ends for branch in published.branches] == [branch.ends for branch in direct.branches]
+    assert [line.buses for line in published.lines] == [line.buses for line in direct.lines]
     assert (model.method, set(model.figures)) == (method, set(direct.figures))
     assert model.status == ("learning" if method is Method.SPECTRAL_MAP else "ready")
 

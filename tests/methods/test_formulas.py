@@ -103,11 +103,11 @@ def test_the_lasso_meets_its_subgradient_conditions(noisy):
     i, v = noisy
     penalty = np.array([3.0, 5.0, 8.0, 10.0])
     y, settled = shrunk(wiener(scatter_of(i, v)), v @ v.conj().T, penalty)
-    pull, zero = (i - y @ v) @ v.conj().T / penalty[:, None], y == 0
+    gradient, zero = (i - y @ v) @ v.conj().T / penalty[:, None], y == 0
     assert settled
     assert 0 < zero.sum() < zero.size
-    assert pull[~zero] == pytest.approx(y[~zero] / np.abs(y[~zero]), abs=1e-3)
-    assert (np.abs(pull[zero]) <= 1).all()
+    assert gradient[~zero] == pytest.approx(y[~zero] / np.abs(y[~zero]), abs=1e-3)
+    assert (np.abs(gradient[zero]) <= 1).all()
 
 
 @pytest.mark.parametrize(("true", "ridge"), [(2 - 1j, 0.0), (2 - 1j, 3.0), (0.2 + 0.1j, 3.0)])

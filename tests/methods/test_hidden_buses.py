@@ -9,12 +9,15 @@ import streamid_sim as sim
 from benchmarks.paper_experiments.harness import Case
 from benchmarks.paper_experiments.inverse_power_flow import example
 from benchmarks.paper_experiments.recursive_grouping import impedance_error, sparse_case
+from streamid._core.errors import UnsupportedError
 from streamid._core.frames import Terminal
 from streamid._core.settings import Method
-from streamid._estimation.papers.contract import Branch, Result
+from streamid._estimation.papers.contract import Result
 from streamid._estimation.papers.referred_readings import Readings
 from streamid._estimation.papers.scoring import Truth, jaccard_index, unexplained_share
-from streamid._estimation.regression.phase_layout import UnsupportedError
+from streamid._network.equivalents import equivalent_line
+from streamid._network.estimated import EstimatedNetwork
+from streamid._network.network import Network
 
 INFERRING = [Method.CLIQUES, Method.RECURSIVE_GROUPING]
 
@@ -40,7 +43,7 @@ def test_any_tree_is_recovered_exactly_with_its_impedances(method, seed):
     result = case.run(method).result
     assert len(result.hidden) == len(feeder.buses) - len(metered) > 0
     assert case.truth.jaccard(result) == 1
-    assert np.sort([branch.z_ohm for branch in result.branches]) == pytest.approx(
+    assert np.sort([line.z_ohm.item() for line in result.lines]) == pytest.approx(
         np.sort([line.positive_sequence_ohm for line in feeder.lines]), rel=1e-6
     )
 
@@ -96,11 +99,13 @@ def test_a_junction_counts_by_the_way_it_divides_the_meters(found, index):
     assert jaccard_index(map(tuple, found.split()), true, set("abcd")) == pytest.approx(index)
 
 
-def test_leaving_out_a_bus_with_load_counts_against_a_method():
+@pytest.mark.parametrize(("loaded", "error", "jaccard"), [(True, 0.9**0.5, 0), (False, 0, 1)])
+def test_leaving_out_a_bus_counts_against_a_method_if_it_has_load(loaded, error, jaccard):
     y = np.array([[2, -2, 0], [-2, 4, -2], [0, -2, 2]], complex)
-    truth = Truth(tuple(map(Terminal, "abc")), y, [("a", "b"), ("b", "c")], np.zeros(3, bool))
-    found = Result(np.array([[1, 0, -1], [0, 0, 0], [-1, 0, 1]], complex), [Branch(("a", "c"), 1)])
-    assert (truth.error(found), truth.jaccard(found)) == (pytest.approx(0.9**0.5), 0)
+    true, short = (Network.of(map(equivalent_line, lines)) for lines in (["ab", "bc"], ["ac"]))
+    truth = Truth(tuple(map(Terminal, "abc")), y, true, np.array([False, not loaded, False]))
+    found = Result(np.array([[1, 0, -1], [0, 0, 0], [-1, 0, 1]], complex), EstimatedNetwork(short))
+    assert (truth.error(found), truth.jaccard(found)) == (pytest.approx(error), jaccard)
 
 
 @pytest.mark.parametrize("smart_meters", [False, True])

@@ -14,16 +14,21 @@ from scipy.optimize import least_squares
 from benchmarks.paper_experiments.harness import Case
 from benchmarks.paper_experiments.structured_tls import NOISE, published_case
 from streamid import Settings
+from streamid._core.errors import UnsupportedError
 from streamid._core.settings import Method
 from streamid._engine.batch import identify_frames
 from streamid._estimation.papers.matrix_lines import incidence
 from streamid._estimation.papers.registry import run_method
 from streamid._estimation.papers.scoring import result_of_model
-from streamid._estimation.regression.phase_layout import UnsupportedError
 from streamid._network.equivalents import equivalent_line
 
 BUSES = 5
 H = incidence(np.column_stack([np.arange(BUSES - 1), np.arange(1, BUSES)]), BUSES).T
+
+
+def impedances(result):
+    deviations = [deviation.real for deviation in result.estimated.deviations.values()]
+    return np.array([line.z_ohm.item() for line in result.lines]), np.array(deviations)
 
 
 class Problem:
@@ -35,9 +40,8 @@ class Problem:
 
     def fitted(self):
         """The admittances, and the complex standard deviation of each."""
-        branches = self.case.run(Method.STRUCTURED_TLS).result.branches
-        y = np.array([1 / branch.z_ohm for branch in branches])
-        return y, np.array([branch.deviation_ohm for branch in branches]) * 2**0.5 * np.abs(y) ** 2
+        z_ohm, deviation_ohm = impedances(self.case.run(Method.STRUCTURED_TLS).result)
+        return 1 / z_ohm, deviation_ohm * 2**0.5 / np.abs(z_ohm) ** 2
 
     def slope(self, y):
         """The Lagrangian's derivative by y, at the errors and multipliers that meet its other conditions."""
@@ -91,8 +95,8 @@ def test_the_error_bars_cover_the_truth():
     scores = []
     for seed in range(20):
         case = published_case(BUSES, 10, seed)
-        for k, branch in enumerate(case.run(Method.STRUCTURED_TLS).result.branches):
-            scores.append((branch.z_ohm + 1 / case.admittance[k, k + 1]) / branch.deviation_ohm)
+        z_ohm, deviation_ohm = impedances(case.run(Method.STRUCTURED_TLS).result)
+        scores += list((z_ohm + 1 / case.admittance.diagonal(1)) / deviation_ohm)
     assert np.std(np.array(scores).view(float)) == pytest.approx(1, abs=0.2)
 
 
@@ -100,10 +104,8 @@ def test_one_operating_point_is_enough_through_the_engine():
     case = published_case(BUSES, 200, seed=1)
     settings = Settings(**case.settings.model_dump() | {"method": Method.STRUCTURED_TLS})
     model = identify_frames([case.frames], settings=settings, reference=case.inputs.reference)
-    z_ohm, deviation_ohm = np.array(
-        [branch[1:] for branch in result_of_model(model, case.terminals).branches]
-    ).T
-    assert (np.abs(z_ohm + 1 / case.admittance.diagonal(1)) < 4 * deviation_ohm.real).all()
+    z_ohm, deviation_ohm = impedances(result_of_model(model, case.terminals))
+    assert (np.abs(z_ohm + 1 / case.admittance.diagonal(1)) < 4 * deviation_ohm).all()
     assert model.figures["misfit"] == pytest.approx(1, abs=0.1)
 
 
@@ -125,7 +127,7 @@ def test_open_lines_are_passed_over():
     case = published_case(BUSES, 6, seed=1)
     tie = equivalent_line(("1", "5"), closed=False)
     result = run_method(Method.STRUCTURED_TLS, replace(case.inputs, reference=(*case.inputs.reference, tie)))
-    assert (len(result.branches), result.notes) == (BUSES - 1, [])
+    assert (len(result.lines), result.notes) == (BUSES - 1, [])
 
 
 def test_wrong_records_show_in_the_misfit():

@@ -14,6 +14,7 @@ from pydantic import Field
 from streamid._cli.comparison.truth import TrueModel
 from streamid._cli.playback import Setup
 from streamid._core.arrays import Mask
+from streamid._core.errors import UnsupportedError
 from streamid._core.frames import Frames
 from streamid._core.messages import Model, Part
 from streamid._core.settings import Method
@@ -23,10 +24,7 @@ from streamid._estimation.papers.contract import Inputs, Result
 from streamid._estimation.papers.referred_readings import Readings, unloaded_of
 from streamid._estimation.papers.registry import ALL_BUT_DEFAULT, run_method
 from streamid._estimation.papers.scoring import Truth, result_of_model, unexplained_share
-from streamid._estimation.regression.phase_layout import UnsupportedError
 from streamid._measurement.records import Records
-from streamid._network.equivalents import equivalent_line
-from streamid._network.network import Network
 
 
 class Entry(Part):
@@ -95,7 +93,7 @@ class _Judge:
             unexplained=_if_defined(lambda: unexplained_share(Readings.of(self.inputs), result.admittance)),
             error=_if_defined(lambda: truth.error(result)) if truth else None,
             jaccard=truth.jaccard(result) if truth else None,
-            lines=len(result.branches),
+            lines=len(result.lines),
             hidden=len(result.hidden),
             figures=result.figures,
             notes=result.notes,
@@ -112,7 +110,7 @@ class _Judge:
     def of_named(self, method: Method) -> Entry:
         inputs, notes = self.inputs, []
         if method is Method.STRUCTURED_TLS and self.truth and not inputs.reference:
-            inputs = replace(inputs, reference=Records(Network.of(map(equivalent_line, self.truth.lines))))
+            inputs = replace(inputs, reference=Records(self.truth.network))
             notes = ["It was given the true lines, as there is no --reference."]
         started = time.process_time()
         try:

@@ -13,12 +13,14 @@ from pydantic import Field, ValidationError
 from streamid._core.arrays import Complexes, Mask
 from streamid._core.errors import InputError
 from streamid._core.frames import MAX_TERMINALS, Terminal
-from streamid._core.messages import Matrix, Pair, Part
+from streamid._core.messages import Matrix, Part
+from streamid._core.wording import listed
 from streamid._estimation.papers.scoring import Truth
-from streamid._estimation.regression.phase_layout import listed
 from streamid._io.text.opening import faults_of
 from streamid._io.text.text_file import TextFile
+from streamid._network.equivalents import equivalent_line
 from streamid._network.kron import kron_reduced
+from streamid._network.network import Network
 
 # In siemens: beyond any line, and below what a norm can square.
 _LARGEST_ENTRY = 1e100
@@ -55,12 +57,12 @@ def _dense(matrix: Matrix, size: int) -> Complexes:
 
 @dataclass(frozen=True, eq=False)
 class TrueModel:
-    """`admittance` (n, n) is in siemens, over `terminals`."""
+    """`admittance` (n, n) is in siemens, over `terminals`. The `network` has only the lines' ends."""
 
     path: Path
     terminals: list[str]
     admittance: Complexes
-    lines: list[Pair]
+    network: Network
 
     @classmethod
     def read(cls, path: Path, encoding: str | None = None) -> TrueModel:
@@ -79,7 +81,8 @@ class TrueModel:
                 (file.name(line.from_, "lines"), file.name(line.to, "lines"))
                 for line in (*document.lines, *document.transformers)
             ]
-            return cls(path, terminals, _dense(document.admittance, len(terminals)), lines)
+            network = Network.of(map(equivalent_line, lines), equivalent=True)
+            return cls(path, terminals, _dense(document.admittance, len(terminals)), network)
 
     def among(self, terminals: tuple[Terminal, ...], unloaded: Mask) -> Truth:
         """Kron-reduced to the terminals of a recording, and in their order."""
@@ -89,4 +92,4 @@ class TrueModel:
         y = kron_reduced(self.admittance, np.array([place[str(terminal)] for terminal in terminals]))
         if np.linalg.norm(y) <= 1e-9 * np.linalg.norm(self.admittance):
             raise InputError(f"{self.path}: its admittance matrix joins none of the recording's terminals")
-        return Truth(terminals, y, self.lines, unloaded)
+        return Truth(terminals, y, self.network, unloaded)

@@ -13,15 +13,14 @@ import numpy as np
 from streamid._core.frames import Terminal
 from streamid._core.ids import stable_id
 from streamid._core.messages import Candidate, Event, EventKind, Pair
+from streamid._core.wording import listed
 from streamid._detection.drift.cumulative_drift import Drifted
 from streamid._detection.hypotheses.explanation import SENSOR_CAUSES, Cause, Explanation
 from streamid._detection.unmetered.impedance_change import Shift
 from streamid._detection.unmetered.supply import Supply
-from streamid._detection.verdict import Lost
+from streamid._detection.verdict import Change, Lost
 from streamid._engine.reporting.differences import Comparison
-from streamid._engine.tracker import Change
 from streamid._estimation.likelihood.structure import Conductors, Topology
-from streamid._estimation.regression.phase_layout import listed
 
 # An alarm is taken as borne out once a model has been ready on this many blocks that followed it.
 _BLOCKS_TO_CONFIRM = 120
@@ -67,7 +66,7 @@ class _Switching:
 
 
 @dataclass
-class _Alarm:
+class OpenAlarm:
     """A topology alarm that later data may yet name, bear out or overturn."""
 
     event: Event
@@ -81,7 +80,7 @@ class Reporter:
     def __init__(self, grid: str, records: Comparison) -> None:
         self._grid, self.records = grid, records
         self._told: Conductors | None = None
-        self._alarm: _Alarm | None = None
+        self._alarm: OpenAlarm | None = None
         self._faults: dict[str, Event] = {}
         self._cut = False
         self._terminals: tuple[Terminal, ...] = ()
@@ -119,7 +118,7 @@ class Reporter:
         }
 
     def _raise(self, event: Event, after: Conductors | None, switched: Conductors = frozenset()) -> Event:
-        self._alarm, self._told = _Alarm(event, self._told, switched), after
+        self._alarm, self._told = OpenAlarm(event, self._told, switched), after
         return event
 
     def _switched(self, change: Change) -> Event:

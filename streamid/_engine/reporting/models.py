@@ -8,16 +8,27 @@ from typing import Any
 import numpy as np
 
 from streamid._core.arrays import Complexes, Indices
+from streamid._core.errors import UnsupportedError
 from streamid._core.frames import Terminal
 from streamid._core.ids import stable_id
 from streamid._core.messages import Line, Matrix, Model, PhaseLabels, Reduction, Wcwf
 from streamid._core.settings import Method, Settings
-from streamid._engine.reporting import model_parts as parts
-from streamid._engine.reporting import notes as noted
+from streamid._core.wording import listed
 from streamid._engine.reporting.differences import Comparison
+from streamid._engine.reporting.model_parts import (
+    calibration,
+    entries,
+    goodness,
+    matrix,
+    operating_point,
+    with_shunt_places,
+)
 from streamid._engine.reporting.named_methods import by_name
+from streamid._engine.reporting.network_parts import NetworkParts, network_parts
+from streamid._engine.reporting.notes import notes_on_lines, notes_on_meters, notes_on_readings
 from streamid._estimation.estimator import Estimate
 from streamid._estimation.likelihood.equations import Equations
+from streamid._estimation.likelihood.fitted_network import deviations_of, fitted_network
 from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES
 from streamid._estimation.likelihood.structure import Topology
 from streamid._estimation.papers.contract import Inputs
@@ -25,14 +36,9 @@ from streamid._estimation.papers.hidden_buses.factorised import correlations, er
 from streamid._estimation.papers.registry import METHODS
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression
 from streamid._estimation.regression.impedance_tree import impedance_tree
-from streamid._estimation.regression.phase_layout import UnsupportedError, listed
 from streamid._estimation.wiener_filter import Filter, wiener_filter
+from streamid._network.estimated import EstimatedNetwork
 from streamid._network.kron import kron_reduced
-
-
-def _is_transformer(line: Line) -> bool:
-    """As opposed to a line with a regulator in it."""
-    return line.ratio is not None and (abs(line.ratio - 1) > 0.15 or abs(line.shift_deg or 0) > 2)
 
 
 def _is_wound(line: Line) -> bool:
@@ -42,7 +48,7 @@ def _is_wound(line: Line) -> bool:
 
 def _wcwf_fields(found: Filter, places: Indices) -> Wcwf:
     figures = {name: getattr(found, name) for name in ("rank", "truncation_loss", "condition_number")}
-    return Wcwf.model_validate(parts.entries(found.admittance, places) | figures)
+    return Wcwf.model_validate(entries(found.admittance, places) | figures)
 
 
 @dataclass(frozen=True)
@@ -67,7 +73,7 @@ class Publisher:
         """`reasons` and `notes` are the engine's own, to go before the estimate's."""
         reasons = [*reasons, *(doubt.text for doubt in estimate.doubts)]
         try:
-            fields = self._findings(estimate, reasons)
+            fields = self._estimated_fields(estimate, reasons)
             if inputs and self.settings.method in METHODS:
                 fields = self._of_named_method(inputs, fields, reasons)
         except NUMERICAL_FAILURES as error:
@@ -87,24 +93,24 @@ class Publisher:
             **{"method": self.settings.method.value} | fields | {"notes": [*notes, *fields["notes"]]},
         )
 
-    def _findings(self, estimate: Estimate, reasons: list[str]) -> dict[str, Any]:
+    def _estimated_fields(self, estimate: Estimate, reasons: list[str]) -> dict[str, Any]:
         regression, method = estimate.regression, self.settings.method
         notes: list[str] = []
         fields: dict[str, Any] = {"notes": notes}
         found = self._network(estimate, fields, reasons)
         if found is None:
             return fields
-        network, lines = found
-        topology, size = network.topology, network.size
-        signs = np.sign(network.gains[:size].real)
+        equations, parts = found[0], network_parts(found[1])
+        topology = equations.topology
+        signs = np.sign(equations.gains[: equations.size].real)
         y = (
-            network.admittance_of(topology.in_service & ~topology.is_idle)
+            equations.admittance_of(topology.in_service & ~topology.is_idle)
             if topology.idle
-            else network.admittance
+            else equations.admittance
         )
         unloaded = np.empty(0, int)
         if regression:
-            notes += noted.on_readings(regression)
+            notes += notes_on_readings(regression)
             unloaded = np.flatnonzero(regression.unloaded & (regression.layout.bus != regression.source))
         if regression and regression.layout.angles:
             filtered = wiener_filter(regression, estimate.moments)
@@ -121,20 +127,21 @@ class Publisher:
                 reasons.insert(0, f"method wcwf does not apply: {cause}")
         if method is Method.WCWF and regression and regression.unmetered_share:
             reasons.append("the Wiener filter needs a meter at every load")
-        notes += [*noted.on_lines(topology, lines), *noted.on_meters(topology.layout, signs)]
+        notes += [*notes_on_lines(topology, parts.branches), *notes_on_meters(topology.layout, signs)]
         layout = topology.layout
         fields |= {
             "source": layout.buses[topology.source],
             "hidden": layout.buses[layout.metered :],
             "phase_labels": [PhaseLabels(bus=bus, mapping=to) for bus, to in layout.relabelled().items()],
-            "operating_point": list(parts.operating_point(topology, estimate.moments.mean * network.gains)),
+            "operating_point": list(operating_point(topology, estimate.moments.mean * equations.gains)),
         }
-        return fields | self._of_lines(topology, lines, reasons, notes) | self._of_matrix(y, unloaded)
+        return fields | self._of_lines(topology, parts, reasons, notes) | self._of_matrix(y, unloaded)
 
     def _network(
         self, estimate: Estimate, fields: dict[str, Any], reasons: list[str]
-    ) -> tuple[Equations, list[Line]] | None:
-        """The best network that there is, with its lines. What else its method gives goes into `fields`."""
+    ) -> tuple[Equations, EstimatedNetwork] | None:
+        """The best network, with its equations. What else its method gives goes into `fields`."""
+        name_of = self.records.line_name
         regression, fit, radial, method = (
             estimate.regression,
             estimate.fit,
@@ -142,17 +149,17 @@ class Publisher:
             self.settings.method,
         )
         if fit:
-            fields["fit"] = parts.goodness(fit.misfit, fit.data.noise, estimate.moments.mean)
+            fields["fit"] = goodness(fit.misfit, fit.data.noise, estimate.moments.mean)
         usable = fit and (estimate.predictive or fit.data.noise.absent or not regression)
         if fit and estimate.score_tests and usable and method is not Method.IMPEDANCE:
-            fields["shunts"] = list(parts.shunts(fit, estimate.score_tests))
-            fields["calibration"] = list(parts.calibration(fit))
+            fields["calibration"] = list(calibration(fit))
             fields["figures"] = {"resolution_ohm": radial.resolution_ohm} if radial else {}
-            return fit.network, list(parts.lines(fit.network, *parts.deviations_of(fit)))
+            fitted = fitted_network(fit.network, *deviations_of(fit), name_of=name_of)
+            return fit.network, with_shunt_places(fitted, estimate.score_tests)
         if regression is None:
             return None
         if radial and method is not Method.IMPEDANCE:
-            fields["fit"] = parts.goodness(
+            fields["fit"] = goodness(
                 radial.grouping.misfit,
                 regression.noise,
                 estimate.moments.mean,
@@ -161,7 +168,7 @@ class Publisher:
             fields["figures"] = {"resolution_ohm": radial.resolution_ohm} | self._error_bound(
                 estimate, regression
             )
-            return radial.network, list(parts.lines(radial.network, *radial.deviations))
+            return radial.network, fitted_network(radial.network, *radial.deviations, name_of=name_of)
         if method is Method.LIKELIHOOD:
             fields["method"] = Method.IMPEDANCE.value
         if regression.layout.width > 1:
@@ -173,7 +180,7 @@ class Publisher:
             and estimate.network.topology.state != tree.network.topology.state
         ):
             reasons.append("the impedance regression reads a tree over the loads, and the grid is not one")
-        return tree.network, list(parts.lines(tree.network, tree.deviation_ohm))
+        return tree.network, fitted_network(tree.network, tree.deviation_ohm, name_of=name_of)
 
     def _error_bound(self, estimate: Estimate, regression: ImpedanceRegression) -> dict[str, float]:
         """How far unmetered loads can bias the impedances, from the correlations that the user states."""
@@ -209,14 +216,9 @@ class Publisher:
         return found | {"notes": notes} | ({} if y is None else self._of_matrix(y, np.empty(0, int)))
 
     def _of_lines(
-        self, topology: Topology, lines: list[Line], reasons: list[str], notes: list[str]
+        self, topology: Topology, parts: NetworkParts, reasons: list[str], notes: list[str]
     ) -> dict[str, Any]:
-        if self.records:
-            lines = [
-                line.model_copy(update={"name": self.records.line_name((line.from_, line.to))})
-                for line in lines
-            ]
-        transformers = [line for line in lines if _is_transformer(line)]
+        lines, transformers = parts.branches, parts.transformers
         # Transformers at all angles are how noise looks where the loads do not move.
         credible = len(transformers) < 3 or 2 * sum(map(_is_wound, transformers)) > len(transformers)
         for line in lines if credible or not reasons else ():
@@ -230,10 +232,7 @@ class Publisher:
                     reasons.insert(0 if _is_wound(line) else len(reasons), text)
                 else:
                     notes.append(f"{text[0].upper()}{text[1:]}.")
-        fields = {
-            "lines": [line for line in lines if line not in transformers] if transformers else lines,
-            "transformers": transformers,
-        }
+        fields = parts.fields
         if reasons:
             return fields
         seen = {bus for line in lines for bus in (line.from_, line.to)} | (
@@ -241,7 +240,7 @@ class Publisher:
         )
         seen -= set(topology.layout.buses[topology.layout.metered :])
         return fields | {
-            "configuration": stable_id(sorted(topology.conductors)),
+            "configuration": parts.configuration,
             "differences": self.records.differences(fields["lines"], seen) if self.records else None,
         }
 
@@ -250,7 +249,7 @@ class Publisher:
 
         def reduction(kept: Indices) -> Reduction:
             return Reduction(
-                terminals=[str(terminals[k]) for k in kept], admittance=parts.matrix(kron_reduced(y, kept))
+                terminals=[str(terminals[k]) for k in kept], admittance=matrix(kron_reduced(y, kept))
             )
 
         reduced = {}
@@ -267,7 +266,7 @@ class Publisher:
                 ]
                 reduced[name] = reduction(np.array(kept, int))
         return {
-            "admittance": parts.matrix(y, self.places),
+            "admittance": matrix(y, self.places),
             "reduced": reduced,
             "unloaded": [str(terminals[k]) for k in unloaded],
             "loaded": reduction(np.setdiff1d(np.arange(len(y)), unloaded)) if unloaded.size else None,

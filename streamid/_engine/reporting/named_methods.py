@@ -5,12 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 from streamid._core.arrays import Complexes
+from streamid._core.errors import UnsupportedError
 from streamid._core.messages import Line
 from streamid._core.settings import Method
+from streamid._engine.reporting.network_parts import network_parts
 from streamid._estimation.papers.contract import Inputs
 from streamid._estimation.papers.registry import run_method
 from streamid._estimation.papers.scoring import jaccard_index
-from streamid._estimation.regression.phase_layout import UnsupportedError
+from streamid._network.topology import pairs_in_service
 
 
 def by_name(
@@ -27,7 +29,7 @@ def by_name(
         return None, {"lines": [], "hidden": []}
     notes += result.notes
     agreement = jaccard_index(
-        [branch.ends for branch in result.branches],
+        pairs_in_service(result.estimated.network),
         [(line.from_, line.to) for line in default_lines],
         {terminal.bus for terminal in inputs.terminals},
     )
@@ -36,8 +38,5 @@ def by_name(
             f"the lines by method {method.value} are not those that the likelihood has settled on "
             f"(Jaccard index {agreement:.2f})"
         )
-    lines = [
-        Line(from_=a, to=b, r_ohm=z.real, x_ohm=z.imag, r_std_ohm=deviation, x_std_ohm=deviation)
-        for (a, b), z, deviation in result.branches
-    ]
+    lines = network_parts(result.estimated).lines
     return result.admittance, {"lines": lines, "hidden": result.hidden, "figures": result.figures}

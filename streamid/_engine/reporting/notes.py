@@ -9,9 +9,10 @@ import numpy as np
 
 from streamid._core.arrays import Reals
 from streamid._core.messages import Line
+from streamid._core.wording import listed
 from streamid._estimation.likelihood.structure import Topology
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression
-from streamid._estimation.regression.phase_layout import Layout, listed
+from streamid._estimation.regression.phase_layout import Layout
 
 _POOR_PHASE_MATRIX = 0.2
 
@@ -23,7 +24,7 @@ def _has_poor_matrix(line: Line) -> bool:
     return bool(np.max(line.phase_matrix.r_std_ohm) > enough)
 
 
-def on_lines(topology: Topology, lines: list[Line]) -> Iterator[str]:
+def notes_on_lines(topology: Topology, lines: list[Line]) -> Iterator[str]:
     layout = topology.layout
     if topology.idle:
         yield (
@@ -56,7 +57,7 @@ def on_lines(topology: Topology, lines: list[Line]) -> Iterator[str]:
             yield f"The loop {listed(triangles, most=4)} may be a star round a junction that has no meter."
 
 
-def on_meters(layout: Layout, signs: Reals) -> Iterator[str]:
+def notes_on_meters(layout: Layout, signs: Reals) -> Iterator[str]:
     if (signs < 0).all():
         yield "The currents are counted as consumed; they were reversed."
     elif (signs < 0).any():
@@ -67,7 +68,7 @@ def on_meters(layout: Layout, signs: Reals) -> Iterator[str]:
         yield f"The device at bus {bus} is labelled differently from the others: its {', '.join(wrong)}."
 
 
-def on_readings(regression: ImpedanceRegression) -> Iterator[str]:
+def notes_on_readings(regression: ImpedanceRegression) -> Iterator[str]:
     if regression.unmetered_share:
         yield (
             "The currents do not sum to zero, so some load is unmetered. The lines are read from the "

@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import minimum_spanning_tree
 
 from streamid._core.arrays import Complexes, Mask, Reals
 from streamid._estimation.likelihood.structure import Edge, Topology, Wiring
 from streamid._network.kron import kron_reduced
+from streamid._network.topology import chords
 
 
 def inverted(matrices: Complexes, phases: Mask) -> Complexes:
@@ -84,15 +83,8 @@ class Equations:
         series = inverted(self.matrices, closed & ~shunt[:, None])
         return np.where(shunt[:, None, None], self.matrices * closed[:, :, None], series)
 
-    @cached_property
-    def _flows(self) -> Complexes:
-        """(elements, width, n): rows that give each conductor's current from the true voltages."""
-        return _products(self.element_admittances, self.topology.incidence)
-
     def _among_all(self, elements: Mask) -> Complexes:
-        terminals = len(self.topology.level)
-        incidence = self.topology.incidence[elements].reshape(-1, terminals)
-        return incidence.conj().T @ self._flows[elements].reshape(-1, terminals)
+        return self.topology.nodal(self.element_admittances * elements[:, None, None])
 
     def admittance_of(self, elements: Mask) -> Complexes:
         """(n, n), with the hidden junctions reduced away."""
@@ -130,13 +122,13 @@ class Equations:
 
     @cached_property
     def _derivatives(self) -> tuple[Complexes, Complexes]:
+        """U of `sensitivity`, and each term's currents (elements, terms, width) per volt across."""
         topology = self.topology
-        spread = _products(self.element_admittances, topology.incidence.conj())
         shunt = topology.is_shunt[:, None, None]
-        across = topology.incidence * topology.closed[:, :, None]
-        left = _products(topology.basis, np.where(shunt, across.conj(), -spread))[topology.has_term]
-        right = _products(topology.basis, np.where(shunt, across, self._flows))[topology.has_term]
-        return np.hstack([-np.eye(self.size), self.admittance, self.gathered(left.T)]), right
+        currents = _products(topology.basis, self.element_admittances)
+        currents = np.where(shunt, topology.basis * topology.closed[:, None], currents)
+        left = topology.injected(np.where(shunt, currents, -currents))[topology.has_term]
+        return np.hstack([-np.eye(self.size), self.admittance, self.gathered(left.T)]), currents
 
     def true_voltages(self, z: Complexes) -> Complexes:
         """At all terminals, from readings z (2n, m)."""
@@ -144,25 +136,22 @@ class Equations:
 
     def sensitivity(self, z: Complexes) -> tuple[Complexes, Complexes]:
         """U (n, p) and D (p, m): a change δ of the values takes U diag(δ) D off R z, for z (2n, m)."""
-        left, right = self._derivatives
-        return left, np.vstack([z, right @ self.true_voltages(z)])
+        (left, currents), topology = self._derivatives, self.topology
+        right = _products(currents, topology.across(self.true_voltages(z)))
+        return left, np.vstack([z, right[topology.has_term]])
 
     def sensitivity_to(self, new: Wiring, z: Complexes) -> tuple[Complexes, Complexes]:
         """As `sensitivity`, to the admittance terms of elements that the network does not have."""
-        across = _products(new.basis, new.incidence)[new.has_term]
-        return self.gathered(across.conj().T), across @ self.true_voltages(z)
+        left = new.injected(np.broadcast_to(new.basis, (len(new.elements), *new.basis.shape)))
+        right = _products(new.basis, new.across(self.true_voltages(z)))
+        return self.gathered(left[new.has_term].T), right[new.has_term]
 
     def _closes_a_loop(self) -> Mask:
         """The lines left over by the spanning tree of least impedance."""
         topology, chord = self.topology, np.zeros(len(self.topology.elements), bool)
         lines, buses = topology.lines, len(topology.layout.buses)
         if len(lines) >= buses:
-            a, b = topology.ends[lines].T
-            tree = minimum_spanning_tree(
-                csr_array((np.abs(self.scalars[lines]), (a, b)), shape=(buses, buses))
-            )
-            kept = tree.toarray()
-            chord[lines] = kept[a, b] + kept[b, a] == 0
+            chord[lines] = chords(buses, topology.ends[lines], np.abs(self.scalars[lines]))
         return chord
 
     def stepped(self, step: Complexes) -> Equations:

@@ -16,7 +16,7 @@ from streamid._measurement.moments.scatter import Moments
 
 NUMERICAL_FAILURES = (np.linalg.LinAlgError, ArithmeticError, ValueError, RuntimeError)
 
-# A step that gains less than this moves no parameter by a fifth of its standard deviation.
+# A step that lowers the cost by less than this moves no parameter by a fifth of its standard deviation.
 _CONVERGED = 0.02
 _LOOSE = 100
 
@@ -89,7 +89,7 @@ class Data:
 
 @dataclass(frozen=True)
 class Prior:
-    """A Gaussian belief about the first len(mean) values of a network; the rest are free."""
+    """A Gaussian prior on the first len(mean) values of a network; the rest are free."""
 
     mean: Complexes
     root: Complexes  # rootᴴ root is the precision
@@ -148,7 +148,7 @@ class Fit:
         return self._whitening @ terms[0], terms[1]
 
     def slope(self, left: Complexes, right: Complexes) -> Complexes:
-        """The data's pull on whitened terms."""
+        """The gradient of the log likelihood along whitened terms."""
         return np.asarray(((left.conj().T @ self.residual) * right.conj()).sum(axis=1))
 
     @cached_property
@@ -202,20 +202,22 @@ class Fit:
         """
         fit = self
         for taken in range(most_steps):
-            pull = fit.root @ fit.gradient
-            promised = float(np.linalg.norm(pull) ** 2)
-            if promised < enough or (taken and fit.cost - 2 * promised > to_beat):
+            whitened_gradient = fit.root @ fit.gradient
+            predicted = float(np.linalg.norm(whitened_gradient) ** 2)
+            if predicted < enough or (taken and fit.cost - 2 * predicted > to_beat):
                 break
-            step = fit.root.conj().T @ pull
+            step = fit.root.conj().T @ whitened_gradient
             trials = (
                 replace(fit, network=fit.network.stepped(share * step)) for share in (1, 0.4, 0.1, 0.01)
             )
             better = next((trial for trial in trials if trial.cost < fit.cost), None)
             if better is None:
                 break
-            fit, gained = better, fit.cost - better.cost
+            fit, improvement = better, fit.cost - better.cost
             # Far from a good fit the last digits of the cost decide nothing.
             excess = fit.data_cost * max(1 - 1.2 / max(fit.misfit, 1), 0)
-            if gained < _CONVERGED + 0.02 * excess or (taken > 3 and fit.cost - 5 * gained > to_beat):
+            if improvement < _CONVERGED + 0.02 * excess or (
+                taken > 3 and fit.cost - 5 * improvement > to_beat
+            ):
                 break
         return fit

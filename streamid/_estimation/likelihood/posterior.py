@@ -55,7 +55,7 @@ class Posterior:
         return Fit(self.network, data, self.prior).converged()
 
     def loosened(self, parameters: Indices, deviation: Reals | float) -> Posterior:
-        """With more doubt about some parameters, each on its own."""
+        """With an independent error added to each of some parameters."""
         more = np.zeros((len(self.spread), len(parameters)))
         more[parameters, np.arange(len(parameters))] = deviation
         return replace(self, spread=np.hstack([self.spread, more]))
@@ -80,7 +80,7 @@ class Posterior:
         return self.loosened(self.topology.parameters_of(index), share * abs(self.network.scalars[index]))
 
     def with_lines_loosened(self, share: float) -> Posterior:
-        """With more doubt about every line that carries current."""
+        """With a wider deviation on every line that carries current."""
         topology = self.topology
         terms = topology.has_term & (topology.in_service & ~topology.is_shunt & ~topology.is_idle)[:, None]
         return self.loosened(

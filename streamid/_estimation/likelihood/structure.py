@@ -1,4 +1,4 @@
-"""Which lines and shunts there are, and how their parameters are laid out."""
+"""The parameter layout of a candidate: its lines and shunts as index arrays. `fitted_network` names them."""
 
 from __future__ import annotations
 
@@ -9,11 +9,10 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components, shortest_path
 
 from streamid._core.arrays import Complexes, Indices, Mask, Reals
 from streamid._estimation.regression.phase_layout import Layout
+from streamid._network.topology import cut_off_by, hop_counts, joined_to
 
 Conductors = frozenset[tuple[tuple[str, str], str]]
 GROUND = -1
@@ -81,20 +80,47 @@ class Wiring:
         return np.asarray(inside & ~(self.is_shunt[:, None] & (touched.sum(axis=1) > 1)))
 
     @cached_property
-    def incidence(self) -> Complexes:
-        """(elements, width, terminals): rows that give the voltage across each conductor.
+    def _taps(self) -> tuple[Indices, Complexes]:
+        """The sparse incidence, (elements, width, 2): each conductor's two terminals and their weights.
 
-        Their conjugates spread its current over the terminals.
+        Ground and padding are terminal -1, with no weight.
         """
-        rows = np.zeros((len(self.elements), self.layout.width, len(self.level)), complex)
-        element, phase = np.nonzero(self.phases)
-        near = self.layout.slots[self.ends[element, 0], phase]
-        rows[element, phase, near] = 1
-        series = ~self.is_shunt[element]
-        element, phase, near = element[series], phase[series], near[series]
-        far = self.layout.slots[self.ends[element, 1], phase]
-        rows[element, phase, far] = -self.level[near] / self.level[far]
-        return rows
+        present = self.phases[:, :, None] & (self.ends != GROUND)[:, None, :]
+        terminals = np.where(present, self.layout.slots[self.ends].swapaxes(1, 2), -1)
+        level, weights = self.level[terminals], present.astype(complex)
+        weights[..., 1] *= -level[..., 0] / np.where(present[..., 1], level[..., 1], 1)
+        return terminals, weights
+
+    def across(self, v: Complexes) -> Complexes:
+        """(elements, width, m): the drop along each conductor, from the voltages v (terminals, m)."""
+        terminals, weights = self._taps
+        drops = v.take(terminals[..., 1], axis=0) * weights[..., 1:]
+        drops += v.take(terminals[..., 0], axis=0)
+        drops[~self.phases] = 0
+        return np.asarray(drops)
+
+    def injected(self, currents: Complexes | Reals) -> Complexes:
+        """(elements, k, terminals): how k sets of currents (elements, k, width) in each element enter."""
+        (terminals, weights), (count, sets, _) = self._taps, currents.shape
+        rows = np.zeros((count, sets, len(self.level) + 1), complex)
+        first = np.arange(0, rows.size, rows.shape[2]).reshape(count, sets, 1, 1)
+        places = first + terminals[:, None] % rows.shape[2]
+        rows.reshape(-1)[places] = currents[..., None] * weights.conj()[:, None]
+        return rows[:, :, :-1]
+
+    def nodal(self, admittances: Complexes) -> Complexes:
+        """(terminals, terminals), from each element's own (elements, width, width)."""
+        (terminals, weights), size = self._taps, len(self.level) + 1
+        rows, columns = np.s_[:, :, :, None, None], np.s_[:, None, None]
+        entries = weights.conj()[rows] * admittances[:, :, None, :, None] * weights[columns]
+        y, places = np.zeros(size * size, complex), terminals % size
+        np.add.at(y, (places[rows] * size + places[columns]).ravel(), entries.ravel())
+        return y.reshape(size, size)[:-1, :-1]
+
+    @property
+    def incidence(self) -> Complexes:
+        """(elements, width, terminals): `across` as dense rows, for few elements."""
+        return self.across(np.eye(len(self.level), dtype=complex))
 
     def padded(self, terms: Complexes) -> Complexes:
         """Values per term as (elements, terms of a full element)."""
@@ -164,33 +190,16 @@ class Topology(Wiring):
     def parameters_of(self, index: int) -> Indices:
         return np.asarray(self.positions[index][self.has_term[index]])
 
-    def _graph(self, lines: Indices) -> csr_array[np.float64]:
-        count = len(self.layout.buses)
-        return csr_array(
-            (np.ones(len(lines)), (self.ends[lines, 0], self.ends[lines, 1])), shape=(count, count)
-        )
-
     @cached_property
     def hops(self) -> Reals:
         """The lines on the shortest path between any two buses."""
-        return np.asarray(shortest_path(self._graph(self.lines), directed=False, unweighted=True))
+        return hop_counts(len(self.layout.buses), self.ends[self.lines])
 
     @cached_property
     def beyond(self) -> Mask:
         """(elements, buses): the buses that would be cut off from the rest without each line."""
         cut = np.zeros((len(self.elements), len(self.layout.buses)), bool)
-        a, b = self.ends[self.lines].T
-        joined = np.zeros((len(self.layout.buses),) * 2)
-        joined[a, b] = joined[b, a] = -1
-        joined -= np.diag(joined.sum(axis=1))
-        # With each line as one ohm, a unit current through a bridge meets no other path: it puts all of
-        # one side a whole volt above the other.
-        together = np.isfinite(self.hops)
-        volts = np.linalg.inv(joined + together)
-        far, near = np.where(self.hops[self.source, a] <= self.hops[self.source, b], [b, a], [a, b])
-        across, rows = volts[far] - volts[near], np.arange(len(a))
-        above = across - across[rows, near][:, None] > 1 - 1e-7
-        cut[self.lines] = above & together[far] & above[rows, far][:, None]
+        cut[self.lines] = cut_off_by(self.ends[self.lines], self.hops, self.source)
         return cut
 
     def bypasses(self) -> set[tuple[int, int]]:
@@ -224,11 +233,8 @@ class Topology(Wiring):
     @cached_property
     def supplied(self) -> Mask:
         """The terminals that closed conductors join to the source."""
-        element, phase = np.nonzero(self.closed & ~self.is_shunt[:, None])
-        near, far = (self.layout.slots[self.ends[element, end], phase] for end in (0, 1))
-        joined = csr_array((np.ones(len(near)), (near, far)), shape=(len(self.level),) * 2)
-        part = connected_components(joined, directed=False)[1]
-        return np.isin(part, part[self.layout.at(self.source)])
+        conducting = self._taps[0][self.closed & ~self.is_shunt[:, None]]
+        return joined_to(len(self.level), conducting, self.layout.at(self.source))
 
     @cached_property
     def outwards(self) -> list[tuple[int, int, int, complex]]:

@@ -8,9 +8,12 @@ import numpy as np
 
 from streamid._core.arrays import Complexes, Indices, Reals
 from streamid._estimation.likelihood.equations import Equations, positive_sequence
-from streamid._estimation.papers.contract import Branch, Result
+from streamid._estimation.papers.contract import Result
 from streamid._estimation.papers.referred_readings import Readings
+from streamid._network.equivalents import equivalent_line
+from streamid._network.estimated import Deviation, EstimatedNetwork
 from streamid._network.kron import kron_reduced
+from streamid._network.network import Network
 
 _POOR_FIT = 2.0
 
@@ -56,25 +59,30 @@ def junction_names(count: int, taken: Iterable[str]) -> list[str]:
     return [name for k in range(1, count + len(used) + 1) if (name := f"h{k}") not in used][:count]
 
 
-def named_branches(
+def _of_lines(
+    ends: Iterable[tuple[str, str]], z_ohm: Complexes, deviation_ohm: Reals | None
+) -> EstimatedNetwork:
+    """These methods give a line's positive sequence, and one deviation for both its r and its x."""
+    lines = map(equivalent_line, ends, z_ohm.tolist())
+    deviations = [] if deviation_ohm is None else deviation_ohm.tolist()
+    return EstimatedNetwork(
+        Network.of(lines, equivalent=True), {k: Deviation(each, each) for k, each in enumerate(deviations)}
+    )
+
+
+def named_network(
     readings: Readings, hidden: list[str], ends: Indices, z_ohm: Complexes, deviation_ohm: Reals | None = None
-) -> list[Branch]:
+) -> EstimatedNetwork:
     """Lines (count, 2) between the buses and then the junctions, in the ohms of their first bus's level."""
     layout = readings.layout
     names = [*layout.buses, *hidden]
     levels = np.append(readings.level[layout.slots.max(axis=1)], np.ones(len(hidden)))
     scale = np.abs(levels[ends.min(axis=1)]) ** 2
-    return [
-        Branch(
-            (names[min(pair)], names[max(pair)]),
-            complex(z_ohm[k] * scale[k]),
-            None if deviation_ohm is None else float(deviation_ohm[k] * scale[k]),
-        )
-        for k, pair in enumerate(ends)
-    ]
+    named = [(names[min(pair)], names[max(pair)]) for pair in ends.tolist()]
+    return _of_lines(named, z_ohm * scale, None if deviation_ohm is None else deviation_ohm * scale)
 
 
-def branches_of(readings: Readings, y: Complexes, threshold: float) -> list[Branch]:
+def strong_lines(readings: Readings, y: Complexes, threshold: float) -> EstimatedNetwork:
     """The passive lines of y (m, m) that reach a share `threshold` of the strongest at one of their ends."""
     layout = readings.layout
     pairs = all_pairs(len(layout.buses))
@@ -87,7 +95,7 @@ def branches_of(readings: Readings, y: Complexes, threshold: float) -> list[Bran
     np.maximum.at(strongest, pairs, strength[:, None])
     lines = strength > threshold * strongest[pairs].min(axis=1)
     z_ohm = positive_sequence(np.asarray(np.linalg.pinv(blocks[lines]), complex), phases[lines])
-    return named_branches(readings, [], pairs[lines], z_ohm)
+    return named_network(readings, [], pairs[lines], z_ohm)
 
 
 def notes_on_misfit(misfit: float) -> list[str]:
@@ -104,18 +112,17 @@ def dense_result(readings: Readings, y: Complexes, **figures: float) -> Result:
     """The result of a method that estimates every entry of y (m, m), so that a threshold picks the lines."""
     return Result(
         readings.on_all_terminals(y),
-        branches_of(readings, y, readings.inputs.settings.line_threshold),
+        strong_lines(readings, y, readings.inputs.settings.line_threshold),
         figures=figures,
         notes=readings.notes + notes_on_misfit(figures.get("misfit", 0)),
     )
 
 
-def network_result(network: Equations, deviation_ohm: Reals) -> Result:
+def fitted_result(equations: Equations, deviation_ohm: Reals) -> Result:
     """The lines that carry current, each with the deviation (elements,) of its r and of its x."""
-    topology = network.topology
+    topology = equations.topology
     live = ~topology.is_idle
-    branches = [
-        Branch(topology.names(topology.elements[k]), complex(network.scalars[k]), float(deviation_ohm[k]))
-        for k in np.flatnonzero(live)
-    ]
-    return Result(network.admittance_of(live), branches)
+    ends = [topology.names(topology.elements[k]) for k in np.flatnonzero(live)]
+    return Result(
+        equations.admittance_of(live), _of_lines(ends, equations.scalars[live], deviation_ohm[live])
+    )

@@ -9,9 +9,11 @@ import numpy as np
 from scipy.linalg import null_space
 
 from streamid._core.arrays import Complexes, Indices, Mask, Reals
+from streamid._core.errors import UnsupportedError
+from streamid._core.wording import listed
 from streamid._estimation.papers.contract import Inputs
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression
-from streamid._estimation.regression.phase_layout import Layout, UnsupportedError, listed
+from streamid._estimation.regression.phase_layout import Layout
 from streamid._network.kron import kron_reduced
 
 # Per frame, as a share of the magnitude; taken where it is neither stated nor estimated.
@@ -51,7 +53,7 @@ def layout_of(inputs: Inputs) -> Layout:
 
 
 def source_of(inputs: Inputs) -> int:
-    """The bus that feeds the grid: the survey's, the configured one, or the one with most power."""
+    """The bus that feeds the grid: the regression's, the configured one, or the one with most power."""
     if inputs.regression:
         return inputs.regression.source
     layout, named = layout_of(inputs), inputs.settings.source
@@ -86,7 +88,7 @@ def unloaded_of(inputs: Inputs) -> Mask:
 
 
 def _level(regression: ImpedanceRegression) -> Complexes:
-    """(n,): the survey's levels, turned only by the multiples of 30° that windings give.
+    """(n,): the regression's levels, turned only by the multiples of 30° that windings give.
 
     Shunts and generators shift the no-load angles too, and a level that followed them would make a
     symmetric Y unsymmetric. Under load without a meter, a small step is that load's drop.

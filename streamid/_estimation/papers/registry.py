@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from streamid._core.errors import UnsupportedError
 from streamid._core.settings import Method
 from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES
 from streamid._estimation.papers.contract import Inputs, Result
@@ -20,7 +21,6 @@ from streamid._estimation.papers.matrices.least_squares import least_squares
 from streamid._estimation.papers.matrices.nonnegative import nonnegative
 from streamid._estimation.papers.matrices.spectral_map import spectral_map
 from streamid._estimation.papers.regressions import impedance, wcwf
-from streamid._estimation.regression.phase_layout import UnsupportedError
 
 METHODS: Mapping[Method, Callable[[Inputs], Result]] = {
     Method.LEAST_SQUARES: least_squares,
@@ -45,8 +45,8 @@ ALL_BUT_DEFAULT: Mapping[Method, Callable[[Inputs], Result]] = {
 
 def _is_finite(result: Result) -> bool:
     numbers = [*result.figures.values()]
-    for branch in result.branches:
-        numbers += [abs(branch.z_ohm), branch.deviation_ohm or 0.0]
+    numbers += (np.abs(line.z_ohm).max() for line in result.lines)
+    numbers += (deviation.real for deviation in result.estimated.deviations.values())
     return bool(np.isfinite(result.admittance).all() and np.isfinite(numbers).all())
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from streamid._estimation.papers.contract import Inputs, Result
-from streamid._estimation.papers.matrix_lines import dense_result, network_result
+from streamid._estimation.papers.matrix_lines import dense_result, fitted_result
 from streamid._estimation.papers.referred_readings import Readings, require_angles
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression, regress_impedances
 from streamid._estimation.regression.impedance_tree import impedance_tree
@@ -30,4 +30,4 @@ def wcwf(inputs: Inputs) -> Result:
 def impedance(inputs: Inputs) -> Result:
     """The shortest tree through the impedances between the buses."""
     tree = impedance_tree(_regression(inputs))
-    return network_result(tree.network, tree.deviation_ohm)
+    return fitted_result(tree.network, tree.deviation_ohm)

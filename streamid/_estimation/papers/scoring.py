@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,11 +10,12 @@ import numpy as np
 from streamid._core.arrays import Complexes, Indices, Mask
 from streamid._core.frames import Terminal
 from streamid._core.messages import Model, Pair
-from streamid._estimation.papers.contract import Branch, Result
+from streamid._estimation.papers.contract import Result
 from streamid._estimation.papers.referred_readings import Readings
+from streamid._network.from_model import network_of
 from streamid._network.kron import kron_reduced
-
-Edge = frozenset[Hashable]
+from streamid._network.network import Network
+from streamid._network.topology import pairs_in_service
 
 
 def unexplained_share(readings: Readings, y: Complexes) -> float:
@@ -69,7 +70,7 @@ def _signature(junction: str, near: dict[str, set[str]], metered: Collection[str
     return frozenset(sides)
 
 
-def visible_lines(lines: Iterable[Pair], metered: Collection[str]) -> set[Edge]:
+def visible_lines(lines: Iterable[Pair], metered: Collection[str]) -> set[frozenset[Hashable]]:
     """The lines as the metered buses see them, with each junction named by the way it divides those."""
     near = _neighbours(lines, metered)
     name = {bus: bus if bus in metered else _signature(bus, near, metered) for bus in near}
@@ -89,21 +90,15 @@ def jaccard_index(found: Iterable[Pair], true: Iterable[Pair], metered: Collecti
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """A known network: its admittance (n, n) in siemens among the terminals, and all of its lines.
+    """A known network: its admittance (n, n) in siemens among the terminals, and all of its elements.
 
     A method may reduce the `unloaded` (n,) terminals away, and is then held against the network so
     reduced. Any other terminal that it leaves out counts against it.
-
-    >>> y = np.array([[2, -2, 0], [-2, 4, -2], [0, -2, 2]], complex)
-    >>> truth = Truth(tuple(map(Terminal, "abc")), y, [("a", "b"), ("b", "c")], np.array([0, 1, 0], bool))
-    >>> found = Result(np.array([[1, 0, -1], [0, 0, 0], [-1, 0, 1]]) * 1.1, [Branch(("a", "c"), 1 / 1.1)])
-    >>> round(truth.error(found), 9), truth.jaccard(found)
-    (0.1, 1.0)
     """
 
     terminals: tuple[Terminal, ...]
     admittance: Complexes
-    lines: Sequence[Pair]
+    network: Network
     unloaded: Mask
 
     def _kept(self, result: Result) -> Indices:
@@ -121,15 +116,13 @@ class Truth:
 
     def jaccard(self, result: Result) -> float:
         metered = {self.terminals[k].bus for k in self._kept(result)}
-        return jaccard_index((branch.ends for branch in result.branches), self.lines, metered)
+        return jaccard_index(
+            pairs_in_service(result.estimated.network), pairs_in_service(self.network), metered
+        )
 
 
 def result_of_model(model: Model, terminals: tuple[Terminal, ...]) -> Result:
     """A published model over these of its terminals, to be scored like any method's result."""
     order = [model.terminals.index(str(terminal)) for terminal in terminals]
-    branches = [
-        Branch((line.from_, line.to), complex(line.r_ohm, line.x_ohm), line.r_std_ohm)
-        for line in (*model.lines, *model.transformers)
-    ]
     y = model.admittance.dense(len(model.terminals))[np.ix_(order, order)]
-    return Result(y, branches, model.hidden, model.figures, model.notes)
+    return Result(y, network_of(model), model.hidden, model.figures, model.notes)

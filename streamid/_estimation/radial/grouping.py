@@ -35,18 +35,18 @@ _HOPELESS, _PATIENCE = 5.0, 400
 
 
 class Option(NamedTuple):
-    """A line that the tree lacks: added, or put in the place of `dropped`. `gain` is the fall in cost."""
+    """A line that the tree lacks, added or put in the place of `dropped`, with the fall in cost."""
 
     subtree: int
     dropped: int | None
-    gain: float
+    improvement: float
     z_ohm: complex
     deviation_ohm: float
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """What is common to all the trees that are held against one survey."""
+    """What is common to all the trees that are held against one regression."""
 
     regression: ImpedanceRegression
     accuracy_class: float
@@ -73,7 +73,7 @@ class Evidence:
         return 10 * float(np.abs(self.regression.z_ohm / np.outer(level, level)).max()) + 1e-12
 
     def inside(self, subtrees: Sequence[int]) -> Mask:
-        """(clades, buses)"""
+        """(subtrees, buses)"""
         count = len(self.regression.layout.buses)
         packed = b"".join(subtree.to_bytes(count // 8 + 1, "little") for subtree in subtrees)
         rows = np.frombuffer(packed, np.uint8).reshape(len(subtrees), count // 8 + 1)
@@ -144,10 +144,10 @@ class Grouping:
     def _solution(self) -> tuple[Reals, Reals, float]:
         """The amounts, the inverse of their curvature, and the cost."""
         response, count = self.evidence.response, 2 * self.wiring.has_term.size
-        curvature, pull = response.gram(self._terms, self._terms), response.pull(self._terms)
-        curvature += np.diag(np.where(np.arange(len(pull)) < count, self.evidence.widest_ohm**-2, 1.0))
+        curvature, gradient = response.gram(self._terms, self._terms), response.gradient(self._terms)
+        curvature += np.diag(np.where(np.arange(len(gradient)) < count, self.evidence.widest_ohm**-2, 1.0))
         root = inverse_root(curvature).real
-        amounts = root.T @ (root @ pull)
+        amounts = root.T @ (root @ gradient)
         factors = amounts[::2] + 1j * amounts[1::2]
         fitted = (self._terms[0].T * factors) @ self._terms[1]
         miss = response.measured - (fitted if self.evidence.regression.layout.angles else fitted.real)
@@ -177,13 +177,13 @@ class Grouping:
         """The residual over what the errors of the regression account for."""
         return (self._solution[2] + _PRIOR_FREEDOM) / self.freedom
 
-    def _fall(self, gain: Reals) -> Reals:
+    def _fall(self, improvement: Reals) -> Reals:
         """A fall in the residual as one in the cost, where an excess scatter is estimated afresh."""
 
         def cost(misfit: Reals) -> Reals:
             return np.where(misfit > 1, 1 + np.log(np.maximum(misfit, 1)), misfit) * self.freedom
 
-        return cost(np.array(self.misfit)) - cost(self.misfit - gain / self.freedom)
+        return cost(np.array(self.misfit)) - cost(self.misfit - improvement / self.freedom)
 
     @property
     def matrices(self) -> Complexes:
@@ -228,31 +228,37 @@ class Grouping:
         terms, (amounts, inverse, _) = self.evidence.terms(subtrees), self._solution
         each = terms[0].reshape(len(moves), width, -1), terms[1].reshape(len(moves), width, -1)
         overlap = response.gram(terms, self._terms)
-        slope = (response.pull(terms) - overlap @ amounts).reshape(len(moves), -1)
+        slope = (response.gradient(terms) - overlap @ amounts).reshape(len(moves), -1)
         taken = (overlap @ inverse).reshape(len(moves), 2 * width, -1)
         curvature = response.gram(each, each) * (1 + 1e-10 * np.eye(2 * width))
         curvature += np.eye(2 * width) / self.evidence.widest_ohm**2 - taken @ overlap.reshape(taken.shape).mT
         covariance = np.linalg.inv(curvature)
         step = (covariance @ slope[..., None])[..., 0]
-        gain = (step * slope).sum(axis=1)
+        improvement = (step * slope).sum(axis=1)
 
         swap = np.flatnonzero(old >= 0)
         columns = old[swap, None] * 2 * width + np.arange(2 * width)
         lever = np.take_along_axis(taken[swap], columns[:, None, :], axis=2)
         left = self._own[0][old[swap]] - (step[swap, None] @ lever)[:, 0]
-        doubt = self._blocks[old[swap]] + lever.mT @ covariance[swap] @ lever
-        gain[swap] -= _quadratic(doubt, left)
-        step[swap] += (covariance[swap] @ lever @ np.linalg.solve(doubt, left[..., None]))[..., 0]
+        uncertainty = self._blocks[old[swap]] + lever.mT @ covariance[swap] @ lever
+        improvement[swap] -= _quadratic(uncertainty, left)
+        step[swap] += (covariance[swap] @ lever @ np.linalg.solve(uncertainty, left[..., None]))[..., 0]
 
         z_ohm, deviation = _scalars(
             self.evidence.wiring(subtrees), step, 2 * covariance * max(self.misfit, 1)
         )
-        gain = np.where(_is_passive(z_ohm, deviation, np.maximum(gain, 0)), self._fall(gain), -np.inf)
+        improvement = np.where(
+            _is_passive(z_ohm, deviation, np.maximum(improvement, 0)), self._fall(improvement), -np.inf
+        )
         return [
             Option(
-                subtrees[k], None if old[k] < 0 else shape.subtrees[old[k]], gain[k], z_ohm[k], deviation[k]
+                subtrees[k],
+                None if old[k] < 0 else shape.subtrees[old[k]],
+                improvement[k],
+                z_ohm[k],
+                deviation[k],
             )
-            for k in np.argsort(-gain, kind="stable")
+            for k in np.argsort(-improvement, kind="stable")
         ]
 
     def with_option(self, option: Option) -> Shape | None:
@@ -268,7 +274,7 @@ class Grouping:
 
 
 def _swapped(grouping: Grouping) -> Iterator[Shape | None]:
-    return (grouping.with_option(one) for one in grouping.options if one.dropped and one.gain > 0.1)
+    return (grouping.with_option(one) for one in grouping.options if one.dropped and one.improvement > 0.1)
 
 
 def _pruned(grouping: Grouping) -> Iterator[Shape]:
@@ -287,12 +293,12 @@ def _pruned(grouping: Grouping) -> Iterator[Shape]:
 
 
 def _grown(grouping: Grouping) -> Iterator[Shape | None]:
-    added = [one for one in grouping.options if not one.dropped and one.gain > 1]
+    added = [one for one in grouping.options if not one.dropped and one.improvement > 1]
     penalties = grouping.evidence.penalty([one.subtree for one in added], SHOWN_CHANCE)
     return (
         grouping.with_option(one)
         for one, penalty in zip(added, penalties, strict=True)
-        if one.gain > penalty + 0.1
+        if one.improvement > penalty + 0.1
     )
 
 

@@ -20,7 +20,7 @@ Terms = tuple[Complexes, Complexes]  # whitened left (terms, rows) and right (te
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """`z_ohm` (n, n) with the survey's errors, and an error of `slack` times each row's size on top.
+    """`z_ohm` (n, n) with the regression's errors, and an error of `slack` times each row's size on top.
 
     Amounts are real: the real and then the imaginary part of each term's factor.
     """
@@ -83,7 +83,7 @@ class Response:
         ]
         return np.stack(parts, axis=-3).reshape(*plain.shape[:-2], 2 * plain.shape[-2], 2 * plain.shape[-1])
 
-    def pull(self, terms: Terms) -> Reals:
+    def gradient(self, terms: Terms) -> Reals:
         """(2 terms,): each amount's inner product with what was measured."""
         inner = ((terms[0].conj() @ self.measured) * terms[1].conj()).sum(axis=1)
         return np.column_stack([inner.real, inner.imag]).ravel()

@@ -11,12 +11,13 @@ import numpy as np
 
 from streamid._core.arrays import Indices, Reals
 from streamid._core.frames import Terminal
+from streamid._core.wording import listed
 from streamid._estimation.likelihood.equations import Equations
+from streamid._estimation.goodness_of_fit import Allowance, misfit_is_noise
 from streamid._estimation.likelihood.structure import Edge, Topology
 from streamid._estimation.radial.grouping import Grouping
 from streamid._estimation.radial.subtrees import members
 from streamid._estimation.readiness import MARGIN, Doubt, cause_of_doubt
-from streamid._estimation.regression.phase_layout import listed
 from streamid._estimation.search.score_tests import SPURIOUS
 
 # A tree is ready only when one more junction would have been seen at this share of the median line from its
@@ -107,7 +108,7 @@ class Radial:
 
     @property
     def fits(self) -> bool:
-        return bool(self.grouping.misfit < 2 + 6 / self.grouping.freedom**0.5)
+        return misfit_is_noise(self.grouping.misfit, self.grouping.freedom, Allowance.REGRESSION)
 
     @cached_property
     def _unseen(self) -> dict[int, float]:
@@ -150,7 +151,7 @@ class Radial:
         close = [
             one.dropped
             for one in grouping.options
-            if one.dropped and one.gain > -MARGIN * strictness and grouping.with_option(one)
+            if one.dropped and one.improvement > -MARGIN * strictness and grouping.with_option(one)
         ]
         if close:
             yield f"the branches at line {listed(map(self._label, close), most=4)} may join in another order"

@@ -14,8 +14,10 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from streamid._core.arrays import Complexes, Indices, Mask, Reals
+from streamid._core.errors import UnsupportedError
 from streamid._core.frames import Terminal
 from streamid._core.settings import Settings
+from streamid._core.wording import listed
 from streamid._estimation.regression.current_balance import (
     lacks_active_current,
     shares_of,
@@ -25,7 +27,7 @@ from streamid._estimation.regression.current_balance import (
 from streamid._estimation.regression.magnitudes import bias_without_angles
 from streamid._estimation.regression.noise import Noise, estimate_noise
 from streamid._estimation.regression.partial_regression import SPARE_BLOCKS, Regression
-from streamid._estimation.regression.phase_layout import Layout, UnsupportedError, listed
+from streamid._estimation.regression.phase_layout import Layout
 from streamid._estimation.regression.regressors import Channels
 from streamid._measurement.moments.scatter import Moments
 
@@ -158,7 +160,7 @@ def _impedances(
     sign: Reals,
     memory: float,
 ) -> dict[str, Any]:
-    """The fields of a survey that hold Z and its errors, from a regression on the currents of `every`."""
+    """The fields that hold Z and its errors, from a regression on the currents of `every`."""
     z_ohm, columns = np.zeros((2, layout.size, layout.size), complex)
     z_ohm[:, on] = channels.coefficients(fit)[:, on] * sign[on]
     own = np.flatnonzero(np.isin(channels.currents(every), channels.currents(on)))

@@ -2,29 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from streamid._core.arrays import Complexes, Indices, Mask
+from streamid._core.errors import UnsupportedError
 from streamid._core.frames import PHASES, Terminal
+from streamid._core.wording import listed
 
-
-class UnsupportedError(Exception):
-    """The data cannot support a model; the text says why, for an operator."""
-
-
-def listed(names: Iterable[str], most: int = 8) -> str:
-    """
-    >>> listed(["1", "2", "3"]), listed("abcd", most=2)
-    ('1, 2 and 3', 'a, b and 2 more')
-    """
-    words = list(dict.fromkeys(names))
-    if len(words) > most:
-        words = [*words[:most], f"{len(words) - most} more"]
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+__all__ = ["Layout", "UnsupportedError", "listed"]
 
 
 @dataclass(frozen=True, eq=False)

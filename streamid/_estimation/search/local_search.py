@@ -10,6 +10,7 @@ import numpy as np
 
 from streamid._core.arrays import Reals
 from streamid._estimation.likelihood.equations import Equations
+from streamid._estimation.goodness_of_fit import Allowance, fits
 from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES, Data, Fit, class_deviation
 from streamid._estimation.likelihood.ratios import gain_prior, relevelled
 from streamid._estimation.likelihood.structure import Edge, Topology
@@ -91,7 +92,7 @@ def _calibrated(fit: Fit, accuracy_class: float) -> Fit:
     return fit
 
 
-def priced(fit: Fit) -> float:
+def penalised_cost(fit: Fit) -> float:
     return fit.cost + float(penalty(fit.network.topology).sum())
 
 
@@ -146,8 +147,14 @@ def _inserted(fit: Fit) -> Iterator[Equations]:
 def _if_better(fit: Fit, network: Equations) -> Fit | None:
     network = _without_bypasses(network)
     try:
-        trial = replace(fit, network=network).converged(to_beat=priced(fit) - penalty(network.topology).sum())
-        return trial if priced(trial) < priced(fit) - 0.05 and np.isfinite(trial.root).all() else None
+        trial = replace(fit, network=network).converged(
+            to_beat=penalised_cost(fit) - penalty(network.topology).sum()
+        )
+        return (
+            trial
+            if penalised_cost(trial) < penalised_cost(fit) - 0.05 and np.isfinite(trial.root).all()
+            else None
+        )
     except NUMERICAL_FAILURES:
         return None
 
@@ -161,7 +168,7 @@ def _better(score_tests: ScoreTests) -> Fit | None:
     # that it drops, so additions are always tried too.
     half = _TRIES_PER_MOVE // 2
     chosen = sorted(
-        swaps[:half] + plain[:half], key=lambda move: -move.gain * (1.1 if move in swaps[:half] else 1)
+        swaps[:half] + plain[:half], key=lambda move: -move.improvement * (1.1 if move in swaps[:half] else 1)
     )
     networks = [move.applied(fit.network) for move in chosen]
     trials = (
@@ -197,10 +204,10 @@ def _improved(score_tests: ScoreTests) -> Fit | None:
 
 
 def search(fit: Fit, accuracy_class: float, most_moves: int, fresh_starts: int = _FRESH_STARTS) -> ScoreTests:
-    """Improves a fit until no move helps, and gives it with its rivals."""
+    """Improves a fit until no move helps, and gives it with its score tests."""
     found: list[ScoreTests] = []
     for _ in range(fresh_starts + 1):
-        score_tests = ScoreTests(_calibrated(fit, accuracy_class) if fits_closely(fit) else fit)
+        score_tests = ScoreTests(_calibrated(fit, accuracy_class) if fits(fit, Allowance.SEARCH) else fit)
         misfits, patience = [], max(_PATIENCE // fit.network.size, 2)
         for _ in range(most_moves):
             misfits.append(score_tests.fit.misfit)
@@ -218,14 +225,10 @@ def search(fit: Fit, accuracy_class: float, most_moves: int, fresh_starts: int =
         z = score_tests.fit.network.scalars
         suspect = np.where(z.real + z.imag < 0, np.inf, 30 * penalty(fit.network.topology) * fit.misfit)
         wanting = (score_tests.scores > penalty(score_tests.candidates)).any()
-        if (fits_closely(fit) and not wanting) or (thinned := _thinned(score_tests, suspect)) is None:
+        if (fits(fit, Allowance.SEARCH) and not wanting) or (thinned := _thinned(score_tests, suspect)) is None:
             break
         fit = replace(fit, network=thinned).converged()
     return min(found, key=rank)
-
-
-def fits_closely(fit: Fit) -> bool:
-    return bool(fit.misfit < 1.03 + 5 / (fit.network.size * fit.data.blocks) ** 0.5)
 
 
 def refined(
@@ -263,13 +266,13 @@ def tree_start(regression: ImpedanceRegression, data: Data, accuracy_class: floa
 def cold_search(regression: ImpedanceRegression, tree: Fit, accuracy_class: float) -> ScoreTests:
     """A search among the metered buses: from the tree, and from a meshed start where that does not fit."""
     most_moves = 20 + len(regression.layout.buses)
-    if fits_closely(tree):
+    if fits(tree, Allowance.SEARCH):
         return search(tree, accuracy_class, most_moves)
     pairs, dead_ends = first_tree(regression)
     mesh = _first_fit(regression, tree.data, accuracy_class, passive_lines(regression, pairs), dead_ends)
     found = []
-    for start in sorted([tree, mesh], key=priced):
+    for start in sorted([tree, mesh], key=penalised_cost):
         found.append(search(start, accuracy_class, most_moves))
-        if fits_closely(found[-1].fit):
+        if fits(found[-1].fit, Allowance.SEARCH):
             break
     return min(found, key=rank)

@@ -54,11 +54,11 @@ def _one_phase(
         if rounds_left:
             # A long tie joins buses that are not neighbours; the current it carries is left unexplained.
             left = (i - across.T @ (y[:, None] * (across @ v)))[slot[members]]
-            pull = left @ v[slot[members]].conj().T
-            pull = np.abs(pull.diagonal()[:, None] + pull.diagonal() - pull - pull.T)
+            score = left @ v[slot[members]].conj().T
+            score = np.abs(score.diagonal()[:, None] + score.diagonal() - score - score.T)
             gram = (v @ v.conj().T)[np.ix_(slot[members], slot[members])].real
-            pull /= np.sqrt(np.abs(gram.diagonal()[:, None] + gram.diagonal() - 2 * gram) + 1e-300)
-            more = members[np.argsort(-pull, axis=1)[:, :_CORRELATED]]
+            score /= np.sqrt(np.abs(gram.diagonal()[:, None] + gram.diagonal() - 2 * gram) + 1e-300)
+            more = members[np.argsort(-score, axis=1)[:, :_CORRELATED]]
             more = np.column_stack([np.repeat(members, more.shape[1]), more.ravel()])
             pairs = np.unique(
                 np.vstack([pairs[y != 0], np.sort(more[more[:, 0] != more[:, 1]], axis=1)]), axis=0

@@ -21,12 +21,16 @@ _LONGEST_LINE_REACHES = 5
 
 
 class Move(NamedTuple):
-    """An element added, one dropped, or both; `gain` is the fall in cost, net of what elements cost."""
+    """An element added, one dropped, or both; `improvement` is the fall in cost, net of the penalties."""
 
-    gain: float
+    improvement: float
     added: Edge | None
     value: complex
     dropped: int | None
+
+    @property
+    def gain(self) -> float:
+        return self.improvement
 
     def applied(self, network: Equations) -> Equations:
         if self.added is not None:
@@ -111,9 +115,9 @@ class ScoreTests:
         def across(matrix: Complexes) -> Complexes:
             return matrix[a, a] + matrix[b, b] - matrix[a, b] - matrix[b, a]
 
-        pull = across(left.conj().T @ residual @ right.conj().T)
+        gradient = across(left.conj().T @ residual @ right.conj().T)
         curvature = np.abs(across(left.conj().T @ left) * across(right @ right.conj().T)) + 1e-300
-        return np.asarray((np.abs(pull) ** 2 / curvature * ((a >= 0) & (b >= 0))).sum(axis=1))
+        return np.asarray((np.abs(gradient) ** 2 / curvature * ((a >= 0) & (b >= 0))).sum(axis=1))
 
     @cached_property
     def candidates(self) -> Wiring:
@@ -200,26 +204,29 @@ class ScoreTests:
         miss = removal[old] + (lever @ step[..., None])[..., 0]
         loss, solved = quadratic(_grams(root)[old] + lever @ freed, miss, topology.has_term[old])
         y = positive_sequence(new.matrices(step - (freed @ solved[..., None])[..., 0]), new.phases[added])
-        gain = self._steps[0][added] - loss + penalty(topology)[old] - penalty(new)[added]
+        improvement = self._steps[0][added] - loss + penalty(topology)[old] - penalty(new)[added]
         value = np.where(new.is_shunt[added], y, 1 / np.where(y == 0, 1, y))
         value = np.where(bridge[old], self.fit.network.scalars[old], value)
         return [
-            Move(float(gain[k]), new.elements[added[k]], complex(value[k]), int(old[k]))
-            for k in np.argsort(-gain, kind="stable")
-            if gain[k] > -50
+            Move(float(improvement[k]), new.elements[added[k]], complex(value[k]), int(old[k]))
+            for k in np.argsort(-improvement, kind="stable")
+            if improvement[k] > -50
         ]
 
     def improvements(self) -> list[Move]:
         """The moves that promise a better model, the best first."""
         topology, new = self._topology, self.candidates
-        gains, y = self.scores - penalty(new), self._admittances
+        improvements, y = self.scores - penalty(new), self._admittances
         moves = [
-            Move(float(gains[k]), new.elements[k], complex(y[k] if new.is_shunt[k] else 1 / y[k]), None)
-            for k in np.flatnonzero(gains > 0)
+            Move(
+                float(improvements[k]), new.elements[k], complex(y[k] if new.is_shunt[k] else 1 / y[k]), None
+            )
+            for k in np.flatnonzero(improvements > 0)
         ]
         savings = penalty(topology) - self.significance
         spare = (savings > 0) & ~topology.beyond.any(axis=1) & ~topology.is_idle
         moves += [Move(float(savings[k]), None, 0j, int(k)) for k in np.flatnonzero(spare)]
         return sorted(
-            [*moves, *(move for move in self.swaps if move.gain > 0.1)], key=lambda move: -move.gain
+            [*moves, *(move for move in self.swaps if move.improvement > 0.1)],
+            key=lambda move: -move.improvement,
         )

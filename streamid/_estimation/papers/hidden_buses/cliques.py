@@ -16,12 +16,13 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import gammainccinv
 
 from streamid._core.arrays import Complexes, Indices, Mask, Reals
+from streamid._core.errors import UnsupportedError
 from streamid._estimation.papers.contract import Inputs, Result
 from streamid._estimation.papers.matrices.eiv_map import Posterior, most_probable
 from streamid._estimation.papers.matrix_lines import (
     all_pairs,
     junction_names,
-    named_branches,
+    named_network,
     notes_on_misfit,
     reduced_matrix,
 )
@@ -31,7 +32,6 @@ from streamid._estimation.papers.referred_readings import (
     require_at_most,
     require_one_phase,
 )
-from streamid._estimation.regression.phase_layout import UnsupportedError
 
 MOST_TERMINALS = 40
 # Small enough for every formula to be linear in an error, and large enough to outlast rounding.
@@ -174,11 +174,11 @@ def cliques(inputs: Inputs) -> Result:
         raise UnsupportedError("no entry of the admittance matrix stands out from the noise yet")
     hidden = junction_names(found.junctions, (terminal.bus for terminal in inputs.terminals))
     z_ohm = 1 / found.admittances
-    branches = named_branches(readings, hidden, found.ends, z_ohm[0], np.sqrt(_variance(z_ohm) / 2))
+    estimated = named_network(readings, hidden, found.ends, z_ohm[0], np.sqrt(_variance(z_ohm) / 2))
     y = reduced_matrix(found.ends, found.admittances[0, :, None, None], readings.size)
     notes = readings.notes + notes_on_misfit(misfit)
-    if len(branches) != readings.size + len(hidden) - 1:
+    if len(found.ends) != readings.size + len(hidden) - 1:
         notes.append(
             "The lines do not form one tree: the grid is meshed, or the noise still hides some entries."
         )
-    return Result(readings.on_all_terminals(y), branches, hidden, {"misfit": misfit}, notes)
+    return Result(readings.on_all_terminals(y), estimated, hidden, {"misfit": misfit}, notes)

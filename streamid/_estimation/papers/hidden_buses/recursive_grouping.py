@@ -7,12 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from streamid._core.arrays import Complexes, Reals
+from streamid._core.errors import UnsupportedError
+from streamid._core.wording import listed
 from streamid._estimation.likelihood.equations import positive_sequence
 from streamid._estimation.papers.contract import Inputs, Result
 from streamid._estimation.papers.hidden_buses.factorised import correlations, error_bound, impedance_matrix
-from streamid._estimation.papers.matrix_lines import incidence, junction_names, named_branches, reduced_matrix
+from streamid._estimation.papers.matrix_lines import incidence, junction_names, named_network, reduced_matrix
 from streamid._estimation.papers.referred_readings import Readings, require_at_most
-from streamid._estimation.regression.phase_layout import UnsupportedError, listed
 
 MOST_BUSES = 200
 # A length must exceed the usual error of an entry of Z by this factor to count as a line.
@@ -179,7 +180,7 @@ def recursive_grouping(inputs: Inputs) -> Result:
         )
     return Result(
         readings.on_all_terminals(y),
-        named_branches(readings, hidden, ends, positive_sequence(z_ohm, phases)),
+        named_network(readings, hidden, ends, positive_sequence(z_ohm, phases)),
         hidden,
         {"tolerance_ohm": tolerance_ohm, "tree_misfit": misfit, **dict(_figures(readings))},
         notes,

@@ -7,12 +7,13 @@ from collections.abc import Callable
 import numpy as np
 
 from streamid._core.arrays import Complexes, Indices, Reals
+from streamid._core.errors import UnsupportedError
+from streamid._core.wording import listed
 from streamid._estimation.papers.contract import Inputs, Result
 from streamid._estimation.papers.hidden_buses.factorised import impedance_matrix
 from streamid._estimation.papers.line_parameters.power_equations import Equations, Samples
-from streamid._estimation.papers.matrix_lines import assembled, incidence, named_branches, notes_on_misfit
+from streamid._estimation.papers.matrix_lines import assembled, incidence, named_network, notes_on_misfit
 from streamid._estimation.papers.referred_readings import Readings, require_at_most, require_one_phase
-from streamid._estimation.regression.phase_layout import UnsupportedError, listed
 
 MOST_BUSES = 36
 # Fewer lines are kept unless they lower the log-likelihood by more than this share of it.
@@ -126,7 +127,7 @@ def _patopa(inputs: Inputs, relaxation: Relaxation) -> Result:
         )
     return Result(
         readings.on_all_terminals(assembled(incidence(pairs, readings.size), admittances)),
-        named_branches(readings, [], pairs, 1 / admittances),
+        named_network(readings, [], pairs, 1 / admittances),
         figures={"misfit": misfit},
         notes=notes,
     )

@@ -7,13 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from streamid._core.arrays import Complexes
+from streamid._core.errors import UnsupportedError
+from streamid._core.wording import listed
 from streamid._estimation.likelihood.equations import Equations
 from streamid._estimation.likelihood.gauss_newton import Data, Fit, Prior, class_deviation
 from streamid._estimation.likelihood.posterior import Posterior
 from streamid._estimation.likelihood.structure import Edge, Topology
 from streamid._estimation.papers.contract import Inputs, Result
 from streamid._estimation.papers.hidden_buses.factorised import factorised
-from streamid._estimation.papers.matrix_lines import network_result, notes_on_misfit
+from streamid._estimation.papers.matrix_lines import fitted_result, notes_on_misfit
 from streamid._estimation.papers.referred_readings import (
     layout_of,
     noise_variance,
@@ -23,7 +25,7 @@ from streamid._estimation.papers.referred_readings import (
 )
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression
 from streamid._estimation.regression.noise import Noise
-from streamid._estimation.regression.phase_layout import Layout, UnsupportedError, listed
+from streamid._estimation.regression.phase_layout import Layout
 from streamid._network.elements import Line
 
 MOST_TERMINALS = 400
@@ -69,8 +71,8 @@ def _start(topology: Topology, gains: Complexes, columns: Complexes) -> Equation
     return Equations(topology, np.append(gains, terms[topology.has_term]))
 
 
-def _survey_and_noise(inputs: Inputs) -> tuple[ImpedanceRegression | None, Noise]:
-    """At one operating point the survey regresses noise on noise. It is dropped, as all movement is noise."""
+def _regression_and_noise(inputs: Inputs) -> tuple[ImpedanceRegression | None, Noise]:
+    """At one operating point all movement is noise, so the regression is dropped."""
     regression, moments, settings = inputs.regression, inputs.moments, inputs.settings
     variance, size = noise_variance(inputs), moments.size
     if not regression:
@@ -95,7 +97,7 @@ def fit_recorded_lines(inputs: Inputs) -> Fit:
     """
     require_angles(inputs)
     moments, layout = inputs.moments, layout_of(inputs)
-    regression, noise = _survey_and_noise(inputs)
+    regression, noise = _regression_and_noise(inputs)
     require_at_most(layout.size, MOST_TERMINALS)
     level = regression.level if regression else np.ones(layout.size, complex)
     topology = Topology.of(layout, level, source_of(inputs), _recorded_lines(inputs, layout))
@@ -139,5 +141,5 @@ def structured_tls(inputs: Inputs) -> Result:
         notes.append(
             f"No current flows in line {listed(map(topology.label, sorted(topology.idle)))}: it is left out."
         )
-    result = network_result(fit.network, Posterior.of(fit).scalar_deviations * 0.5**0.5)
+    result = fitted_result(fit.network, Posterior.of(fit).scalar_deviations * 0.5**0.5)
     return replace(result, figures={"misfit": fit.misfit}, notes=notes)

@@ -125,10 +125,10 @@ class Posterior:
             left, right = now._sides
             slope = ((left.conj().T @ now._residual) * right.conj()).sum(axis=1)
             slope -= ((now.across @ now.admittance) * now.across).sum(axis=1) / now.prior_s**2
-            pull = solve_triangular(now.precision_root, slope, trans="C")
-            if np.linalg.norm(pull) ** 2 < _CONVERGED:
+            whitened_slope = solve_triangular(now.precision_root, slope, trans="C")
+            if np.linalg.norm(whitened_slope) ** 2 < _CONVERGED:
                 break
-            step = solve_triangular(now.precision_root, pull)
+            step = solve_triangular(now.precision_root, whitened_slope)
             trials = (replace(now, values=now.values + share * step) for share in (1, 0.4, 0.1, 0.01))
             if (better := next((trial for trial in trials if trial.cost < now.cost), None)) is None:
                 break

@@ -27,11 +27,13 @@ def shrunk(plain: Complexes, voltages: Complexes, penalty: Reals) -> tuple[Compl
     array([[0.+2.j, 0.+0.j]])
     """
     values, vectors = np.linalg.eigh(voltages)
-    pull = plain @ vectors * values
+    correlation = plain @ vectors * values
     stiffness = float(np.sqrt(values[0] * np.median(values)))
     sparse, dual = plain.astype(complex), np.zeros(plain.shape, complex)
     for _ in range(_MOST_STEPS):
-        smooth = (pull + stiffness * (sparse - dual) @ vectors) / (values + stiffness) @ vectors.conj().T
+        smooth = (
+            (correlation + stiffness * (sparse - dual) @ vectors) / (values + stiffness) @ vectors.conj().T
+        )
         before, wanted = sparse, smooth + dual
         size = np.abs(wanted)
         sparse = wanted * np.maximum(size - penalty[:, None] / stiffness, 0) / (size + 1e-300)

@@ -38,16 +38,16 @@ def eigenvalue(currents: float, cross: complex, voltages: float, ridge: float) -
     >>> np.round(eigenvalue(4.0, 2j, 1.0, ridge=0.0), 9)
     np.complex128(2j)
     """
-    pull, excess = abs(cross), currents - voltages
-    if not pull:
+    coupling, excess = abs(cross), currents - voltages
+    if not coupling:
         return 0j
-    spread = float(np.hypot(excess, 2 * pull))
-    free = (excess + spread) / (2 * pull) if excess > 0 else 2 * pull / (spread - excess)
+    spread = float(np.hypot(excess, 2 * coupling))
+    free = (excess + spread) / (2 * coupling) if excess > 0 else 2 * coupling / (spread - excess)
 
     def slope(size: float) -> float:
-        return pull * (size**2 - 1) - excess * size + ridge * size * (1 + size**2) ** 2
+        return coupling * (size**2 - 1) - excess * size + ridge * size * (1 + size**2) ** 2
 
-    return complex(scipy.optimize.brentq(slope, 0, 2 * free, xtol=1e-14 * free) * cross / pull)
+    return complex(scipy.optimize.brentq(slope, 0, 2 * free, xtol=1e-14 * free) * cross / coupling)
 
 
 def spectral_map(inputs: Inputs) -> Result:
