@@ -4,6 +4,8 @@ from streamid_sim._happenings import ClockSlip, FrozenValue, GainJump, SilentDev
 from streamid_sim._types import SimulationError
 from streamid_sim.circuits._conditions import Conditions
 from streamid_sim.circuits._feeders.catalogue import HAMLET, TOWN, Circuit
+from streamid_sim.circuits._feeders.low_voltage import random_low_voltage
+from streamid_sim.circuits._feeders.medium_voltage import random_circuit
 from streamid_sim.circuits._meters import Meter, write_meters
 from streamid_sim.circuits._plant import Plant, as_built
 from streamid_sim.circuits._schedule import Close, LoadDropout, LoadStep, Open, ReversedCurrent, SwappedPhases
@@ -35,5 +37,7 @@ __all__ = [
     "TapChange",
     "VoltageSag",
     "as_built",
+    "random_circuit",
+    "random_low_voltage",
     "write_meters",
 ]

@@ -63,6 +63,11 @@ class Conditions:
             self, motor_starts_per_hour=0, load_dropouts_per_hour=0, sags_per_hour=0, tap_changes_per_hour=0
         )
 
+    def steady(self) -> "Conditions":
+        """Calm, with no clouds, and with the loads and the source at their rated values."""
+        still = replace(self.calm(), load_spread=0, common_spread=0, daily_swing=0, appliances_per_hour=0)
+        return replace(still, cloud_spread=0, source_spread=0)
+
     def with_ideal_meters(self) -> "Conditions":
         """The PMUs report the true phasors."""
         exact = replace(self, noise=0, transformer_error=0, step_response="none")

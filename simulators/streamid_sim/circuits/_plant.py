@@ -128,7 +128,8 @@ def as_built(
         for name in records.loads_kva:
             watts, vars_ = rng.uniform([0.3, 1], [1.6, 4])
             commands.append(f"edit load.{name} model=4 cvrwatts={watts} cvrvars={vars_}")
-    commands += [_moved(engine, load, phase) for load, phase in (load_phases or {}).items()]
+    for load, phase in (load_phases or {}).items():
+        commands += _moved(engine, load, phase)
     for name in map(str.lower, stale):
         commands += [f"enable {name}", *engine.switching(name, closed=bool(engine.open_phases(name)))]
     if source_factor != 1:
@@ -139,8 +140,8 @@ def as_built(
     return Plant(master, *commands, *edits)
 
 
-def _moved(engine: Engine, load: str, phase: str) -> str:
-    """The command that puts a single-phase load on another phase of its bus."""
+def _moved(engine: Engine, load: str, phase: str) -> list[str]:
+    """The commands that put a single-phase load, with any solar roof, on another phase of its bus."""
     connection = engine.connection(f"load.{load}")
     bus, number = connection.buses[0], {x: k for k, x in PHASES.items()}.get(phase)
     if connection.phases != 1 or connection.numbers[0, 1] in PHASES:
@@ -148,4 +149,9 @@ def _moved(engine: Engine, load: str, phase: str) -> str:
     engine.dss.Circuit.SetActiveBus(bus)
     if number not in list(engine.dss.Bus.Nodes()):
         raise SimulationError(f"load {load} cannot move to phase {phase!r}, which its bus {bus} lacks")
-    return f"edit load.{load} bus1={bus}.{number}.{connection.numbers[0, 1]}"
+    roofs = [
+        x for x in engine.names("pvsystem") if np.array_equal(engine.connection(x).nodes, connection.nodes)
+    ]
+    return [
+        f"edit {name} bus1={bus}.{number}.{connection.numbers[0, 1]}" for name in [f"load.{load}", *roofs]
+    ]

@@ -11,6 +11,7 @@ from streamid_sim._types import Complexes, Reals, SimulationError
 from streamid_sim.circuits._conditions import Conditions
 from streamid_sim.circuits._schedule import ReversedCurrent, SwappedPhases
 from streamid_sim.circuits._solver.demand import during
+from streamid_sim.circuits._wander import QuickWander
 
 _MISSING = complex(np.nan, np.nan)
 _FREQUENCY_MEMORY_S = 30.0
@@ -38,7 +39,7 @@ def filter_weights(conditions: Conditions, nominal_hz: float) -> Reals:
 
 
 class Pmus:
-    """Takes true frames in order. A filter is centred on its report's time, so it needs `lead` frames more."""
+    """Takes frames in order. The filter is centred on a report's time, and needs `lead` frames more."""
 
     def __init__(
         self,
@@ -59,9 +60,10 @@ class Pmus:
         draws = [generator(seed, f"gain {device}.{x}").uniform(-1, 1, (2, 2)) for device, x in terminals]
         ratio, angle = conditions.transformer_error * np.moveaxis(draws, 0, -1)
         self._gains = (1 + ratio) * np.exp(1j * angle)
-        self._noise = Wander(
+        self._noise = QuickWander(
             generator(seed, "noise"), 4 * len(terminals), conditions.noise_memory, conditions.heavy_tails
         )
+        self._noise_size = (conditions.noise * ratings).repeat(2).astype(np.float32)
         self._frequency = Wander(generator(seed, "frequency"), 1, conditions.memory(_FREQUENCY_MEMORY_S))
         self._cycles = 0.0
         self._frozen: dict[FrozenValue, Complexes] = {}
@@ -82,9 +84,9 @@ class Pmus:
         unpowered = self._unpowered(readings) if conditions.silent_without_supply else []
         readings *= self._gains
         if conditions.noise:
-            noise = self._noise.take(rows).view(complex).reshape(readings.shape)
-            noise *= conditions.noise * self._ratings
-            readings += noise
+            noise = self._noise.take(rows)
+            noise *= self._noise_size
+            readings += noise.view(np.complex64).reshape(readings.shape)
         offset_hz = conditions.frequency_offset_hz + conditions.frequency_spread_hz * self._frequency.take(
             rows
         )
@@ -107,8 +109,10 @@ class Pmus:
         before = phasors[:1].repeat(self.lead, axis=0) if self._held is None else self._held
         frames = np.concatenate([before, phasors])
         self._held = frames[-2 * self.lead :]
-        windows = np.lib.stride_tricks.sliding_window_view(frames.view(float), len(self._weights), axis=0)
-        return np.ascontiguousarray(windows @ self._weights).view(complex)
+        flat = frames.view(float).reshape(len(frames), -1)
+        windows = np.lib.stride_tricks.sliding_window_view(flat, len(self._weights), axis=0)
+        filtered = self._weights @ windows.transpose(0, 2, 1)
+        return np.asarray(filtered).view(complex).reshape(-1, *phasors.shape[1:])
 
     def _unpowered(self, phasors: Complexes) -> list[tuple[np.ndarray, ...]]:
         """For each device, the index of its readings while none of its phases is live."""

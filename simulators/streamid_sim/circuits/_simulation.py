@@ -26,7 +26,7 @@ from streamid_sim.circuits._solver.network import Channel
 
 # Inputs in a block of frames: few enough to stay in the processor's cache. The cuts depend only on the
 # circuit, so the random draws are the same for any meters, length and size of chunk.
-_BLOCK_INPUTS, _BLOCK_FRAMES = 2**16, (32, 1000)
+_BLOCK_INPUTS, _BLOCK_FRAMES = 2**17, (32, 1500)
 _HAPPENINGS = (Operation, LoadStep, LoadDropout, VoltageSag, TapChange, SensorFault)
 
 
@@ -144,7 +144,7 @@ class Simulation:
         demand = Demand(loads, conditions, self.seed)
         recovery = Recovery(loads, conditions, self.seed, grid.network.unsupplied_share())
         size = int(np.clip(_BLOCK_INPUTS // (len(loads.names) + 1), *_BLOCK_FRAMES))
-        coming = with_chance(self.schedule, conditions, self.plant.loads_kva, self.seed)
+        coming = with_chance(self.schedule, conditions, loads.consumers_kva, self.seed)
         following = next(coming, None)
         near: list[Happening] = []
         for first in range(0, frames, size):

@@ -10,6 +10,7 @@ from streamid_sim._types import Complexes, Indices, Reals
 from streamid_sim.circuits._conditions import Conditions
 from streamid_sim.circuits._schedule import LoadDropout, LoadStep
 from streamid_sim.circuits._solver.loads import Loads
+from streamid_sim.circuits._wander import QuickWander
 
 _DAY_S = 86400.0
 # The memory of what moves a whole feeder: its common load, the clouds and the source.
@@ -39,19 +40,21 @@ class Demand:
         self._index = {name: k for k, name in enumerate(loads.names)}
         consumed = np.append(loads.rated_kva * ~loads.generates, 0)
         own = conditions.memory(conditions.load_memory_s)
-        self._own = Wander(generator(seed, "loads"), 2 * len(consumed), own)
+        self._own = QuickWander(generator(seed, "loads"), 2 * len(consumed), own)
         self._shared = Wander(generator(seed, "shared"), 3, conditions.memory(_SLOW_S))
         # Reactive power moves even in a load whose mean has none.
         reactive = np.maximum(np.abs(consumed.imag), 0.2 * np.abs(consumed.real))
-        self._spread = conditions.load_spread * (consumed.real + 1j * reactive).view(float)
+        self._spread = conditions.load_spread * (consumed.real + 1j * reactive).astype(np.complex64).view(
+            np.float32
+        )
         self._appliances = _Appliances(consumed.real, conditions, seed)
         source = np.append(np.zeros(len(loads.names)), 1)
         solar = np.append(loads.rated_kva * loads.solar, 0)
         steady = np.append(loads.rated_kva, 0) - consumed - solar - self._appliances.mean_kva
-        self._patterns = np.array([consumed, solar, source, steady]).view(float)
+        self._patterns = np.array([consumed, solar, source, steady], np.complex64).view(np.float32)
 
     def take(self, first: int, frames: int, happenings: Iterable[Happening]) -> Complexes:
-        """(frames, loads + 1), for the frames that follow those already taken."""
+        """(frames, loads + 1) in single precision, for the frames that follow those already taken."""
         conditions = self._conditions
         seconds = np.arange(first, first + frames) / conditions.rate_hz
         after_noon = 2 * np.pi * ((conditions.start_s + seconds) / _DAY_S % 1 - 0.5)
@@ -64,8 +67,8 @@ class Demand:
         ]
         parts = self._own.take(frames)
         parts *= self._spread
-        parts += np.transpose(levels) @ self._patterns
-        inputs: Complexes = parts.view(complex)
+        parts += np.array(levels, np.float32).T @ self._patterns
+        inputs: Complexes = parts.view(np.complex64)
         inputs += self._appliances.take(first, frames)
         for each in sorted(happenings, key=lambda each: isinstance(each, LoadDropout)):
             rows = during(each, conditions, first)
@@ -102,12 +105,13 @@ class _Appliances:
     def take(self, first: int, frames: int) -> Complexes:
         new = self._started(self._running * frames / self._on_frames, first, frames)
         load, start, end, kva = (np.concatenate(pair) for pair in zip(self._on, new, strict=True))
-        steps = np.zeros((frames + 1, len(self._running)), complex)
-        for edge, change in ((start, kva), (end, -kva)):
-            np.add.at(steps, (np.clip(np.ceil(edge - first), 0, frames).astype(int), load), change)
+        edges = np.clip(np.ceil(np.concatenate([start, end, [first]]) - first), 0, frames).astype(int)
+        instants, instant = np.unique(edges, return_inverse=True)
+        steps = np.zeros((len(instants), len(self._running)), complex)
+        np.add.at(steps, (instant[:-1], np.tile(load, 2)), np.concatenate([kva, -kva]))
         lasts = end > first + frames
         self._on = load[lasts], start[lasts], end[lasts], kva[lasts]
-        return np.cumsum(steps, axis=0, out=steps)[:-1]
+        return steps.cumsum(axis=0).astype(np.complex64).repeat(np.diff(instants, append=frames), axis=0)
 
 
 class Recovery:

@@ -1,6 +1,7 @@
 """One circuit in an OpenDSS instance of its own."""
 
 import tempfile
+import weakref
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,8 @@ from streamid_sim._types import Complexes, Indices, SimulationError
 PHASES = {1: "a", 2: "b", 3: "c"}
 # OpenDSS's default of 1e-4 per unit is coarser than a PMU's noise.
 _TOLERANCE_PU = 1e-7
+# OpenDSSDirect never frees an instance, so those that are no longer in use are kept for the next circuit.
+_idle: list[Any] = []
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +50,19 @@ class Engine:
         if not master.is_file():
             raise SimulationError(f"{master}: no such file")
         self.master = master
-        self.dss: Any = opendssdirect.NewContext()
+        self.dss: Any = _idle.pop() if _idle else opendssdirect.NewContext()
+        weakref.finalize(self, _idle.append, self.dss)
         self.dss.Basic.AllowChangeDir(False)
         self.dss.Basic.AllowEditor(False)
         with tempfile.TemporaryDirectory() as reports:
             self.dss.Basic.DataPath(reports)
-            self.run(f'redirect "{master.resolve()}"')
+            self.run(
+                "clear",
+                "new circuit.empty",
+                "set defaultbasefrequency=60",
+                "clear",
+                f'redirect "{master.resolve()}"',
+            )
         if not self.dss.Basic.NumCircuits():
             raise SimulationError(f"{master}: the script defines no circuit")
         # Setting the mode also resets the controls, and with them the switches that they work.

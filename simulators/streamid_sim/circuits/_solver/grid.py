@@ -13,7 +13,10 @@ from streamid_sim.circuits._solver.network import SOURCE, Channel, Network
 from streamid_sim.circuits._solver.regulators import Regulators
 
 # The most frames between two solutions. One with its sensitivities costs about as much as a thousand frames.
-_FRAMES_PER_SOLUTION = 3000
+_FRAMES_PER_SOLUTION = 10_000
+# Sensitivities cost about as much as this many solutions. Where they last fewer frames, as in an inrush or
+# between frames a minute apart, the next are put off twice as long each time, up to the longest pause.
+_SOLUTIONS_PER_LINEARISATION, _LONGEST_PAUSE = 4, 64
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,7 @@ class Grid:
         self._sag: Complexes = np.ones(len(nodes), complex)
         self._solution: _Solution | None = None
         self.network.refresh()
-        self.solutions = 0
+        self._pause = self._paused_until = 0
         self.history: list[State] = []
         self._note(0)
 
@@ -121,24 +124,28 @@ class Grid:
     def _next_frames(self, frame: int, inputs: Complexes) -> Complexes:
         """The channels' values in at least one frame, and in as many as the last solution serves for."""
         last = self._solution
-        if last and self._conditions.linear_within_pu and frame < last.frame + _FRAMES_PER_SOLUTION:
+        linear = self._conditions.linear_within_pu and frame >= self._paused_until
+        if last and linear and frame < last.frame + _FRAMES_PER_SOLUTION:
             if last.sensitivities is None:
                 source_a = self._source_s @ (self._source_v * self._sag)
                 last.sensitivities = self.network.sensitivities(
                     self._matrix, last.voltages, last.inputs[:-1], source_a
-                )
+                ).astype(np.float32)
             # Trying one frame first spares the rest while a sag or an inrush keeps the voltage moving.
             if len(self._extrapolated(last, inputs[:1])):
                 return self._extrapolated(last, inputs[: last.frame + _FRAMES_PER_SOLUTION - frame])
-        self._solution = self._solved(frame, inputs[0].copy())
+            brief = frame - last.frame < _SOLUTIONS_PER_LINEARISATION
+            self._pause = min(2 * self._pause + 2, _LONGEST_PAUSE) if brief else 0
+            self._paused_until = frame + self._pause
+        self._solution = self._solved(frame, inputs[0].astype(complex))
         return self._solution.values[None]
 
     def _extrapolated(self, solution: _Solution, inputs: Complexes) -> Complexes:
         """Up to the first frame in which a metered voltage has moved too far."""
-        changes: Complexes = ((inputs - solution.inputs).view(float) @ solution.sensitivities).view(complex)
+        moved = (inputs - solution.inputs.astype(np.complex64)).view(np.float32)
+        changes = (moved @ solution.sensitivities).view(np.complex64)
         far = (np.abs(changes[:, : self._terminals]) > self._tolerance_v).any(axis=1)
-        changes += solution.values
-        return changes[: far.argmax()] if far.any() else changes
+        return np.asarray(solution.values + (changes[: far.argmax()] if far.any() else changes))
 
     def _solved(self, frame: int, inputs: Complexes) -> _Solution:
         self.loads.set(inputs[:-1])
@@ -148,7 +155,6 @@ class Grid:
             injector.Amps(abs(amperes))
             injector.AngleDeg(np.angle(amperes, deg=True))
         self._engine.solve()
-        self.solutions += 1
         if self.network.refresh():
             self._matrix = self.network.matrix(self._channels)
         voltages = self._engine.voltages()

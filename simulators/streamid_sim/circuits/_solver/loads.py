@@ -21,6 +21,7 @@ class Loads:
     Attributes:
         names: A load's name, or `pvsystem.name` and the like.
         rated_kva: (loads,), kW + j kvar at rated voltage.
+        consumers_kva: The same by name, without the generators.
         generates, solar: (loads,).
         owner: (branches,), the load that a branch belongs to.
         ends: (2, branches), its nodes.
@@ -28,11 +29,12 @@ class Loads:
     """
 
     def __init__(self, engine: Engine) -> None:
-        self._dss = engine.dss
+        self._engine, self._dss = engine, engine.dss
         stand_ins = _replace_generators(engine)
         rated = engine.loads_kva()
         engine.run("set loadmult=1")
         self.names = [stand_ins.get(name, name) for name in rated]
+        self.consumers_kva = {name: kva for name, kva in rated.items() if name not in stand_ins}
         self.rated_kva: Complexes = np.array(list(rated.values()), complex)
         self.generates: Mask = np.array([name in stand_ins for name in rated], bool)
         self.solar: Mask = np.array([name.startswith("pvsystem.") for name in self.names], bool)
@@ -64,7 +66,7 @@ class Loads:
         return [*terms, max(load.Vminpu(), _COLLAPSED_PU + 1e-6), load.Vmaxpu()]
 
     def set(self, kva: Complexes) -> None:
-        loads = self._dss.Loads
+        loads = self._engine.dss.Loads
         loads.First()
         for power in kva.tolist():
             loads.kW(power.real or _LEAST_KW)

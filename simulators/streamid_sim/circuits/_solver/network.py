@@ -125,7 +125,7 @@ class Network:
     def sensitivities(
         self, channels: sparse.csr_array, voltages: Complexes, kva: Complexes, source_a: Complexes
     ) -> Reals:
-        """(2 loads + 2, 2 channels): the channels' derivatives at a solution, real and imaginary part in turn.
+        """(2 loads + 2, 2 channels): derivatives at a solution, the real and imaginary part in turn.
 
         They are taken by each load's kW and kvar, and by the real and imaginary part of a factor on the
         source, whose Norton current is `source_a`. Only the loads' currents are linearised: any sum of these
