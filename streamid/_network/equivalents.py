@@ -27,7 +27,7 @@ def equivalent_line(
 
 
 def as_three_phase(network: Network) -> Network:
-    """A line list on three phases, with the zero sequence taken as the positive. Other networks stay as they are."""
+    """A line list on three phases, with the zero sequence as the positive. Other networks stay the same."""
     if not network.equivalent:
         return network
     lines = {k: _on_three_phases(line) for k, line in network.all(Line).items()}

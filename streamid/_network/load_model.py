@@ -69,3 +69,13 @@ class LegResponses:
         """Of legs with these rated powers."""
         shares = self.shares(volts)
         return np.asarray((power_va.real * shares.real - 1j * power_va.imag * shares.imag) / self.rated_v**2)
+
+
+def zip_terms(impedance: float, current: float, power: float) -> Terms:
+    """
+    >>> zip_terms(0.25, 0, 0.75)
+    ((0.25, 2.0), (0.75, 0.0))
+    """
+    return (
+        tuple(term for term in ((impedance, 2.0), (current, 1.0), (power, 0.0)) if term[0]) or CONSTANT_POWER
+    )

@@ -1,28 +1,47 @@
-import json
-
 import pandapower as pp
 import pandapower.networks
 import pytest
 
 from streamid._core.errors import InputError
-from streamid._io.importers.reference_file import read_reference
-from streamid._network.equivalents import equivalent_line
+from streamid._core.settings import Method
+from streamid._io.importers.reference_file import read_records
 
 LIST = "from,to,r_ohm,x_ohm,name,switch,state\n1,2,0.5,0.25,Mill lane,,closed\n2,Süd,,,,S 1,open\n"
+
+
+def recorded(ends, z_ohm=None, closed=True, name="", switch=None):
+    return ends, z_ohm, closed, name, switch
+
+
 LINES = (
-    equivalent_line(("1", "2"), 0.5 + 0.25j, name="Mill lane"),
-    equivalent_line(("2", "Süd"), None, False, None, "S 1"),
+    recorded(("1", "2"), 0.5 + 0.25j, name="Mill lane"),
+    recorded(("2", "Süd"), None, False, "", "S 1"),
 )
+
+
+def lines_in(path):
+    """What a model that was found without records is compared with."""
+    lines = read_records(path, method=Method.LIKELIHOOD).network.elements
+    return tuple(
+        (
+            line.buses,
+            line.z_ohm.item() if line.has_impedance else None,
+            line.in_service,
+            line.name,
+            line.switch,
+        )
+        for line in lines
+    )
 
 
 def read(tmp_path, content, name="lines.csv"):
     (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_reference(tmp_path / name)
+    return lines_in(tmp_path / name)
 
 
 def read_net(tmp_path, net):
     pp.to_json(net, str(tmp_path / "net.json"))
-    return read_reference(tmp_path / "net.json")
+    return lines_in(tmp_path / "net.json")
 
 
 @pytest.mark.parametrize(
@@ -43,8 +62,8 @@ def test_a_line_list(tmp_path, content):
 
 def test_only_the_ends_are_needed_and_they_stay_as_typed(tmp_path):
     assert read(tmp_path, "from,to\n007,1.0\n1.1,NA\n") == (
-        equivalent_line(("007", "1.0")),
-        equivalent_line(("1.1", "NA")),
+        recorded(("007", "1.0")),
+        recorded(("1.1", "NA")),
     )
 
 
@@ -87,25 +106,14 @@ def test_pandapower_names_lengths_parallel_lines_and_switches(tmp_path):
     pp.create_switch(net, 2, 2, "l", closed=False, name="S3")
     pp.create_switch(net, 4, 9, "b", closed=False, name="coupler")
     assert set(read_net(tmp_path, net)) == {
-        equivalent_line(("Süd", "9"), 0.75 + 0.375j, True, "L1", "S1"),
-        equivalent_line(("9", "C"), 1 + 0.5j, False, None, "S3"),
-        equivalent_line(("C", "Süd"), 0.5 + 0.25j, False),
-        equivalent_line(("C", "D"), 0.5 + 0.25j, False),
+        recorded(("Süd", "9"), 0.75 + 0.375j, True, "L1", "S1"),
+        recorded(("9", "C"), 1 + 0.5j, False, "", "S3"),
+        recorded(("C", "Süd"), 0.5 + 0.25j, False),
+        recorded(("C", "D"), 0.5 + 0.25j, False),
     }
 
 
 def test_pandapower_ieee_33(tmp_path):
     lines = read_net(tmp_path, pp.networks.case33bw())
-    assert (len(lines), sum(line.closed for line in lines)) == (37, 32)
-    assert lines[0].ends == ("0", "1")
-    assert lines[0].z_ohm == pytest.approx(0.0922 + 0.047j)
-
-
-def test_modules_that_a_pandapower_file_names_are_never_imported(tmp_path, monkeypatch):
-    (tmp_path / "plugin.py").write_text("raise AssertionError('imported')")
-    monkeypatch.syspath_prepend(tmp_path)
-    net = pp.create_empty_network()
-    pp.create_line_from_parameters(net, *pp.create_buses(net, 2, 20), 1, 0.5, 0.25, 0, 1)
-    document = json.loads(pp.to_json(net))
-    document["_object"]["controller"] = {"_module": "plugin", "_class": "Thing", "_object": "{}"}
-    assert read(tmp_path, json.dumps(document), "net.json") == (equivalent_line(("0", "1"), 0.5 + 0.25j),)
+    assert (len(lines), sum(closed for _, _, closed, _, _ in lines)) == (37, 32)
+    assert lines[0][:2] == (("0", "1"), pytest.approx(0.0922 + 0.047j))

@@ -123,3 +123,28 @@ def test_the_manual_lists_every_setting():
     docs = Path(__file__).parents[2] / "docs"
     manual = "".join(page.read_text(encoding="utf-8") for page in docs.glob("*.md"))
     assert [name for name in Config.model_fields if f"`{name}`" not in manual] == []
+
+
+def test_a_whole_model_or_a_meters_file_chooses_the_method_records(file):
+    tables = {
+        "dss": 'reference = "Master.DSS"',
+        "cim": 'reference = "feeder.xml"',
+        "placed": 'meters = "meters.csv"',
+        "named": 'reference = "Master.DSS"\nmethod = "likelihood"',
+    }
+    file.write_text(TEXT + "".join(f"[grids.{grid}]\n{text}\n" for grid, text in tables.items()), "utf-8")
+    config = load_config(file)
+    assert [grid for grid in ("any", *tables) if config.settings_for(grid).method == "records"] == [*tables][
+        :3
+    ]
+    assert (config.meters_for("placed"), config.meters_for("any")) == (file.parent / "meters.csv", None)
+    assert load_config(file, method="lasso").settings_for("dss").method == "lasso"
+
+
+def test_meters_and_the_method_records_need_a_reference(file):
+    for flag in ({"meters": Path("meters.csv")}, {"method": "records"}):
+        with pytest.raises(SettingsError, match=f"^--{next(iter(flag))}: .* needs the utility's model"):
+            load_config(None, **flag)
+    file.write_text('[grids.north]\nmeters = "meters.csv"\n')
+    with pytest.raises(SettingsError, match=r"grids\.north\.meters: a meters file needs"):
+        load_config(file)

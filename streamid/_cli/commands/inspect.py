@@ -1,4 +1,4 @@
-"""`streamid inspect`: what was understood of a recording."""
+"""`streamid inspect`: what was understood of a recording, or of the utility's model."""
 
 import json
 from pathlib import Path
@@ -8,7 +8,7 @@ import typer
 
 from streamid._cli import options
 from streamid._cli.rendering.terminal import show, show_json, tell
-from streamid._core.errors import InputError
+from streamid._core.errors import InputError, SettingsError
 
 if TYPE_CHECKING:
     from streamid._io.recordings.overview import Overview
@@ -17,34 +17,70 @@ if TYPE_CHECKING:
 
 @options.reads_files
 def inspect(
-    files: options.Files,
+    files: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="FILE...", help="A recording, or one model.", show_default=False),
+    ] = None,
     draft: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Write a channel map, to check and give as --channels."),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    reference: options.ReferenceFile = None,
+    meters: options.MetersFile = None,
     *,
     reading: options.Reading,
 ) -> None:
-    """Show the devices, phases, rate, gaps and flipped currents of a recording, and draft a channel map."""
+    """Show what a recording or a model holds, check where the meters are, and draft a channel map."""
+    from streamid._io.importers.reference_formats import ReferenceFormat, reference_format
+
+    files = files or []
+    if not reference and len(files) == 1 and reference_format(files[0]) is not ReferenceFormat.LINE_LIST:
+        reference, files = files[0], []
+    if not reference and (meters or not files):
+        raise SettingsError(
+            "--meters needs the model: give --reference" if meters else "name a recording or a model"
+        )
+    if draft and not files:
+        raise SettingsError("--draft maps the channels of a recording; name its files")
+    if draft:
+        options.refuse_overwriting(draft, [*files, *filter(None, [reading.channels, reference, meters])])
+    report: dict[str, Any] = {}
+    text: list[str] = []
+    recording = overview = None
+    if files:
+        from streamid._cli.rendering.recording_text import describe_recording
+
+        recording, overview = _surveyed(files, reading)
+        report = _report(recording, overview)
+        text = describe_recording(report)
+    if reference:
+        from streamid._cli.rendering.records_text import describe_records, records_report
+
+        report["model"] = records_report(
+            reference, meters, recording.terminals if recording else None, reading.options
+        )
+        text += [""] * bool(text) + describe_records(report["model"])
+    if as_json:
+        show_json(json.dumps(report, allow_nan=False))
+    else:
+        show(*text)
+    if draft and recording and overview:
+        _write_draft(draft, recording, overview)
+    if reference and report["model"]["problems"]:
+        raise InputError("\n".join(report["model"]["problems"]))
+
+
+def _surveyed(files: list[Path], reading: options.Reading) -> tuple["Recording", "Overview"]:
     from streamid._cli.playback import open_recording, with_progress
-    from streamid._cli.rendering.recording_text import describe_recording
     from streamid._io.recordings.overview import Overview
 
-    if draft:
-        options.refuse_overwriting(draft, [*files, *filter(None, [reading.channels])])
     recording = open_recording(files, reading, needs_currents=False, tolerates_doubts=True)
     overview = Overview(recording.terminals)
     with with_progress(recording, "Reading") as chunks:
         for frames in chunks:
             overview.add(frames)
-    report = _report(recording, overview)
-    if as_json:
-        show_json(json.dumps(report, allow_nan=False))
-    else:
-        show(*describe_recording(report))
-    if draft:
-        _write_draft(draft, recording, overview)
+    return recording, overview
 
 
 def _report(recording: "Recording", overview: "Overview") -> dict[str, Any]:

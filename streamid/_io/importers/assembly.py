@@ -5,13 +5,10 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import combinations
-
-import numpy as np
 
 from streamid._core.arrays import Complexes
 from streamid._io.importers.model_limits import check_size
-from streamid._network.elements import GROUND, Element, Source, Transformer, Winding
+from streamid._network.elements import GROUND, Element, Port, Source, Transformer, Winding
 from streamid._network.network import Bus, Network
 
 _NAMES_SHOWN = 5
@@ -42,12 +39,8 @@ def some_of(names: Sequence[str]) -> str:
     return ", ".join(names[:_NAMES_SHOWN]) + (f" and {more:,} more" if more > 0 else "")
 
 
-def leakage_matrix(between: Sequence[complex], windings: int) -> Complexes:
-    """`Transformer.leakage_pu`, from the short-circuit impedances of the pairs 1–2, 1–3, ..., 2–3, ..."""
-    pairs = np.zeros((windings, windings), complex)
-    for (first, second), z in zip(combinations(range(windings), 2), between, strict=True):
-        pairs[first, second] = pairs[second, first] = z
-    return np.asarray((pairs[0, 1:, None] + pairs[0, None, 1:] - pairs[1:, 1:]) / 2)
+def three_phases(bus: str) -> Port:
+    return Port(bus, (1, 2, 3))
 
 
 def assemble(
@@ -63,8 +56,10 @@ def assemble(
         rated = rated_v.get(bus.name, bus.nominal_v)
         credible = abs(bus.nominal_v - rated) <= _SAME_LEVEL * rated
         settled.append(bus if credible else bus._replace(nominal_v=rated))
-        if bus.name not in rated_v:
+        if rated_v and bus.name not in rated_v:
             notes.add("no line or transformer joins these buses to a source", bus.name)
+    if not rated_v:
+        notes.add("nothing supplies the model", "it has no source")
     check_size(len(settled), len(elements))
     return Network(tuple(settled), tuple(elements), origin=origin, catalogue=catalogue, notes=notes.lines())
 

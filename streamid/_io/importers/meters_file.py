@@ -7,13 +7,14 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from streamid._core.errors import InputError
+from streamid._core.frames import Terminal
 from streamid._io.importers.assembly import some_of
 from streamid._io.text.delimited import Row
 from streamid._io.text.opening import faults_of
 from streamid._io.text.read_options import ReadOptions
 from streamid._io.text.sheet import Sheet
 from streamid._io.text.text_file import TextFile
-from streamid._measurement.records import Meter
+from streamid._measurement.records import Meter, Records
 from streamid._network.network import Network
 
 _SPELLINGS = {
@@ -27,6 +28,14 @@ _PROBLEMS_WITH_HINTS = 20
 
 def read_meters(path: Path, network: Network, options: ReadOptions) -> tuple[Meter, ...]:
     """Raises one error that has a line for every problem."""
+    meters, problems = check_meters(path, network, options)
+    if problems:
+        raise InputError("\n".join(problems))
+    return meters
+
+
+def check_meters(path: Path, network: Network, options: ReadOptions) -> tuple[tuple[Meter, ...], list[str]]:
+    """A meter for every row, without a bus where that is not found, and every problem."""
     with faults_of(path):
         sheet = Sheet(TextFile(path, options.encoding), options, _SPELLINGS, ("device", "bus"), numeric=())
         if "element" not in sheet.positions:
@@ -35,13 +44,33 @@ def read_meters(path: Path, network: Network, options: ReadOptions) -> tuple[Met
                 raise InputError(f"{sheet.header_place}: column {name!r} is not known; did you mean element?")
     for field in sheet.positions:
         sheet.restore_whole_numbers(field)
-    placer, meters, problems = _Placer(sheet, network), [], []
-    for row in sheet.rows:
-        meters += placer.place(row)
-        problems += placer.take_problems()
-    if problems:
-        raise InputError("\n".join(f"{path}: {problem}" for problem in problems))
-    return tuple(meters)
+    placer = _Placer(sheet, network)
+    meters = tuple(map(placer.place, sheet.rows))
+    return meters, [f"{path}: {problem}" for problem in placer.problems]
+
+
+def device_problems(records: Records, terminals: Iterable[Terminal]) -> list[str]:
+    """Why some of a recording's devices cannot be placed in the model."""
+    network, listed = records.network, {meter.device.casefold(): meter for meter in records.meters}
+    phases: dict[str, set[str]] = {}
+    for terminal in terminals:
+        phases.setdefault(terminal.bus, set()).update(terminal.phase)
+    problems: list[str] = []
+    for device, read in phases.items():
+        meter = listed.get(device.casefold()) or Meter(device, network.find_bus(device) or "")
+        if not meter.bus and device.casefold() not in listed:
+            known = [each.device for each in records.meters] or network.bus_index
+            hint = did_you_mean(device, known) if len(problems) < _PROBLEMS_WITH_HINTS else ""
+            problems.append(f"device {device!r} is neither in the meters file nor a bus of the model{hint}")
+        elif meter.bus and not network.equivalent:
+            present = {network.phase_name(conductor) for conductor in network.conductors[meter.bus]} - {"n"}
+            # A meter on another phase than recorded is for the method to find; one on more phases is misplaced.
+            if len(read) > len(present):
+                problems.append(
+                    f"device {device!r} reads the phases {''.join(sorted(read))}, "
+                    f"but bus {meter.bus} has only {''.join(sorted(present)) or 'none'}"
+                )
+    return problems
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:
@@ -58,18 +87,14 @@ class _Placer:
     def __init__(self, sheet: Sheet, network: Network) -> None:
         self._sheet, self._network = sheet, network
         self._lines: dict[str, int] = {}
-        self._problems: list[InputError] = []
+        self.problems: list[InputError] = []
         self._hints_left = _PROBLEMS_WITH_HINTS
         self._at: dict[str, list[int]] = {}
         for k, element in enumerate(network.elements):
             for bus in dict.fromkeys(element.buses):
                 self._at.setdefault(bus, []).append(k)
 
-    def take_problems(self) -> list[InputError]:
-        problems, self._problems = self._problems, []
-        return problems
-
-    def place(self, row: Row) -> list[Meter]:
+    def place(self, row: Row) -> Meter:
         device, bus_name, element_name = (self._name(row, field) for field in _SPELLINGS)
         if device and (first := self._lines.setdefault(device.casefold(), row.line)) != row.line:
             self._fault(row, "device", f"{device!r} is on line {first} too")
@@ -78,7 +103,7 @@ class _Placer:
             hint = self._hint(bus_name, self._network.bus_index)
             self._fault(row, "bus", f"the model has no bus {bus_name!r}{hint}")
         element = self._element(row, element_name, bus) if element_name else None
-        return [Meter(device, bus, element)] if bus else []
+        return Meter(device, bus or "", element)
 
     def _element(self, row: Row, name: str, bus: str | None) -> int | None:
         elements, here = self._network.elements, self._at.get(bus or "", [])
@@ -107,7 +132,7 @@ class _Placer:
         try:
             return self._sheet.name(row, field, required=field != "element")
         except InputError as error:
-            self._problems.append(error)
+            self.problems.append(error)
             return ""
 
     def _hint(self, name: str, known: Collection[str]) -> str:
@@ -115,4 +140,4 @@ class _Placer:
         return did_you_mean(name, known) if self._hints_left >= 0 else ""
 
     def _fault(self, row: Row, field: str, cause: str) -> None:
-        self._problems.append(self._sheet.fault(row, field, cause))
+        self.problems.append(self._sheet.fault(row, field, cause))

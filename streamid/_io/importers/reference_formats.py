@@ -12,7 +12,8 @@ from streamid._io.text.opening import faults_of, first_bytes
 # White space and byte-order marks, in any of the Unicode encodings.
 _BEFORE_TEXT = b" \t\r\n\xef\xbb\xbf\xff\xfe"
 _OPENDSS_COMMAND = re.compile(
-    rb"""(?im)(?:^|\r)[ \t]*(?:new[ \t]+(?:object[ \t]*=[ \t]*)?["']?circuit\.|(?:redirect|compile)[ \t]+[^,;\s]+\s*$)"""
+    rb"""(?im)(?:^|\r)[ \t]*(?:new[ \t]+(?:object[ \t]*=[ \t]*)?["']?circuit\."""
+    rb"|(?:redirect|compile)[ \t]+[^,;\s]+\s*$)"
 )
 
 
@@ -31,7 +32,7 @@ _SUFFIXES = {
 
 
 def reference_format(path: Path) -> ReferenceFormat:
-    """By its extension, or else by how it starts. A file that cannot be read is left for its reader to refuse."""
+    """By its extension, or else by how it starts. An unreadable file is left for its reader to refuse."""
     if known := _SUFFIXES.get(path.suffix.lower()):
         return known
     try:

@@ -16,9 +16,10 @@ import numpy as np
 
 from streamid._core.arrays import Complexes
 from streamid._core.errors import InputError
-from streamid._io.importers.assembly import Notes, assemble, leakage_matrix
+from streamid._io.importers.assembly import Notes, assemble
 from streamid._io.importers.opendss.circuit_dump import BY_SOLVED_POWER, GUARDS, Described
 from streamid._io.importers.opendss.load_models import CONSTANT_ADMITTANCE, load_response
+from streamid._io.importers.windings import ANTIFLOAT_PU, leakage_matrix
 from streamid._network.elements import (
     GROUND,
     Capacitor,
@@ -183,7 +184,7 @@ class _Converter:
             coils = _coils(item, terminal.conductors, connection)
             # OpenDSS puts half of this reactance at each end of a coil, to keep a winding from floating.
             ends = 2 if connection == "delta" and item.phases > 2 else 1
-            grounding_s = -0.5e-6j * given["ppm_antifloat"] * ends * rated_va / coil_v**2
+            grounding_s = ANTIFLOAT_PU * given["ppm_antifloat"] * ends * rated_va / coil_v**2
             core_pu = complex(given["pctnoloadloss"], -given["pctimag"]) / 100 if k == 1 else 0j
             taps = (given["taps"][k],) * item.phases
             windings.append(Winding(terminal.bus, coils, coil_v, taps, 0.0, core_pu, grounding_s))
@@ -242,7 +243,7 @@ def _coils(item: _Item, nodes: tuple[int, ...], connection: str) -> Legs:
         return tuple((node, GROUND) for node in nodes[: item.phases])
     if connection != "delta" or item.phases == 1:
         return tuple((node, nodes[item.phases]) for node in nodes[: item.phases])
-    # Between a wye and a delta, the delta is wound so that the low side lags, unless `leadlag` says otherwise.
+    # Against a wye, the delta is wound so that the low side lags, unless `leadlag` says otherwise.
     connections, kvs = item.properties["conns"], item.properties["kvs"]
     high_is_delta = connections[0 if kvs[0] >= kvs[1] else 1] == "delta"
     leads = item.properties["leadlag"].lower() in ("lead", "euro")
@@ -251,7 +252,7 @@ def _coils(item: _Item, nodes: tuple[int, ...], connection: str) -> Legs:
 
 
 def _neutral_impedances(item: _Item) -> Iterator[Shunt]:
-    """From the neutrals of a load or of windings to ground. A negative resistance means that there is none."""
+    """From the neutral of a load or winding to ground. A negative resistance stands for none."""
     given: list[Any] = [item.properties.get(key) for key in ("rneut", "xneut", "conn")]
     if given[0] is None:
         return

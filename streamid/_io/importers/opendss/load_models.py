@@ -11,6 +11,7 @@ from streamid._network.load_model import (
     CONSTANT_POWER,
     Terms,
     VoltageResponse,
+    zip_terms,
 )
 
 CONSTANT_ADMITTANCE = VoltageResponse(CONSTANT_IMPEDANCE, CONSTANT_IMPEDANCE, edge_exponent=2.0)
@@ -31,14 +32,4 @@ def load_response(load: Mapping[str, Any]) -> VoltageResponse:
     p_terms, q_terms = terms.get(model, (CONSTANT_POWER, CONSTANT_POWER))
     return VoltageResponse(
         p_terms, q_terms, load["vminpu"], load["vmaxpu"], load["vlowpu"], float(model == 5)
-    )
-
-
-def zip_terms(impedance: float, current: float, power: float) -> Terms:
-    """
-    >>> zip_terms(0.25, 0, 0.75)
-    ((0.25, 2.0), (0.75, 0.0))
-    """
-    return (
-        tuple(term for term in ((impedance, 2.0), (current, 1.0), (power, 0.0)) if term[0]) or CONSTANT_POWER
     )

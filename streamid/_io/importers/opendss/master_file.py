@@ -19,7 +19,7 @@ MAX_CPU_S = 120
 MAX_MEMORY_BYTES = 4 << 30
 _WAIT_PER_CPU_S = 5  # on a busy machine, or a slow share
 
-# The package's __init__ is passed over, since importing the public API takes longer than a small circuit does.
+# The package's __init__ is passed over, since importing the public API takes longer than a small circuit.
 _START = """
 import importlib.util, sys
 sys.path[:] = sys.argv[1:]

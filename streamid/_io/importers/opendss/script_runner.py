@@ -23,8 +23,22 @@ SNAPSHOT_MODE = 0
 UNSETTLED_CONTROLS = 485  # OpenDSS's number for "Max Control Iterations Exceeded"
 
 # These display or write results, and leave the circuit as it is.
-_OUTPUT = frozenset(
-    ["show", "plot", "export", "save", "dump", "visualize", "fileedit", "formedit", "panel", "help", "about", "di_plot", "comparecases", "yearlycurves", "top", "alignfile", "cvrtloadshapes", "exportoverloads", "exportvviolations", "closedi", "vdiff", "quit", "wait"]
+_OUTPUT = (
+    *(
+        "show",
+        "plot",
+        "export",
+        "save",
+        "dump",
+        "visualize",
+        "fileedit",
+        "formedit",
+        "panel",
+        "help",
+        "about",
+    ),
+    *("di_plot", "comparecases", "yearlycurves", "top", "alignfile", "cvrtloadshapes", "closedi", "vdiff"),
+    *("exportoverloads", "exportvviolations", "quit", "wait"),
 )
 _REFUSED = frozenset({"doscmd", "connect", "disconnect", "newactor", "clone", "solveall", "tear_circuit"})
 _READS_A_FILE = frozenset({"buscoords", "latlongcoords", "giscoords", "uuids"})
@@ -147,7 +161,7 @@ class ScriptRunner:
     def _find(self, name: str, extension: str = "") -> Path:
         for spelling in (name, name + extension):
             if (found := locate(spelling, self._folder)) and found.is_file():
-                if re.match(r"[\\/]|[A-Za-z]:", name) and not found.as_posix().lower() == name.lower():
+                if re.match(r"[\\/]|[A-Za-z]:", name) and found.as_posix().lower() != name.lower():
                     self.notes.append(f"{self.place}: {found} is read in place of {name}")
                 return found
         raise InputError(f"there is no file '{name}' in {self._folder}")
