@@ -1,6 +1,5 @@
 """Feeders that have learnt already, and the records that follow."""
 
-import json
 from functools import cache
 
 import numpy as np
@@ -12,8 +11,7 @@ from service_experiments.rig import PARTITIONS
 from streamid._core.frames import Frames
 from streamid._io.decoding.batches import encode_batch
 from streamid._io.decoding.table import to_table
-from streamid._service.checkpoints.checkpoint import Bookmark, Checkpoint, catalogue
-from streamid._service.checkpoints.graph import flatten, rebuild
+from streamid._service.checkpoints.checkpoint import Bookmark, Checkpoint
 from streamid._service.checkpoints.store import Store
 from streamid._service.configuration.config import Config
 from streamid._service.kafka.topics import TOPIC_SETTINGS, Topic
@@ -33,7 +31,7 @@ class Template:
             story = sim.Scenario(feeder, learnt_s + STREAMED_S + 1, schedule, **conditions)
             return frames_of(sim.simulate(story, seed=1))
 
-        # One frame more, so that the state is taken just after a refresh.
+        # One frame more, so that the state is taken just as a refresh is asked for.
         learnt = learnt_s * RATE_HZ + 1
         streamed = np.arange(learnt, learnt + STREAMED_S * RATE_HZ)
         self._closed = simulated(sim.Switching(learnt_s, [feeder.ties[0].ends]))[streamed]
@@ -43,12 +41,13 @@ class Template:
         pipeline.advance()
         if pipeline.state.model.status != "ready":
             raise RuntimeError(f"the feeder has not been learnt: {pipeline.state.model.reason}")
-        Pipeline("template", Config(), state=pipeline.state).configure()
-        self._state = flatten(Checkpoint(0, pipeline.state), catalogue())
+        pipeline = Pipeline("template", Config(), snapshot=pipeline.state.snapshot())
+        pipeline.configure()
+        self._state = pipeline.state.snapshot()
 
     def checkpoint(self, grid):
-        nodes = json.loads(json.dumps(self._state.nodes).replace('"template"', json.dumps(grid)))
-        return rebuild(type(self._state)(self._state.root, nodes, self._state.stretches), catalogue())
+        model = self._state["model"].replace('"template"', f'"{grid}"')
+        return Checkpoint(0, self._state | {"model": model})
 
     def records(self, encode, closes_at_s=None):
         """The value of each batch in turn."""

@@ -41,6 +41,14 @@ class Finding:
 
 
 @dataclass(frozen=True)
+class Change:
+    """A finding, with the buses whose lines were in doubt when it was made."""
+
+    finding: Finding
+    doubted: frozenset[int]
+
+
+@dataclass(frozen=True)
 class Recovery:
     """A sensor reads right again."""
 

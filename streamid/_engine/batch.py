@@ -10,11 +10,11 @@ import numpy as np
 from streamid._core.errors import InputError
 from streamid._core.frames import Frames
 from streamid._core.messages import Event, EventKind, Message, Model
-from streamid._core.settings import Memory, Settings
-from streamid._engine.engine import Engine
-from streamid._engine.roster import Roster
-from streamid._engine.tracker import Tracker
-from streamid._estimation.estimator import Estimate
+from streamid._core.settings import Memory, Method, Settings
+from streamid._engine.blind.blind_job import Fitted
+from streamid._engine.blind.blind_tracker import BlindTracker
+from streamid._engine.contract import Tracker
+from streamid._engine.sequencer import Sequencer
 from streamid._estimation.papers.contract import Inputs
 from streamid._measurement.records import Records
 
@@ -26,46 +26,57 @@ _ROWS_PER_STEP = 100
 _FOR_EVER_S = 1e12
 
 
-class _BatchEngine(Engine):
-    """Fits only as often as the detector needs to keep spikes and earlier topologies out of the model."""
+class _SamplingTracker(BlindTracker):
+    """Keeps what any other method needs to estimate the same grid."""
 
-    _fitted_frames = 0
-    for_every_method = False
     inputs: Inputs | None = None
 
     @property
     def _samples(self) -> bool:
-        return self.for_every_method or super()._samples
+        return True
 
-    def _inputs(self, tracker: Tracker, estimate: Estimate) -> Inputs | None:
-        self.inputs = super()._inputs(tracker, estimate)
-        return self.inputs
+    def adopt(self, result: Fitted, now_s: float) -> list[Message]:
+        self.inputs = result.inputs
+        return super().adopt(result, now_s)
 
-    def _step_s(self, roster: Roster) -> float:
-        return max(self._settings.refresh_s, _ROWS_PER_STEP * roster.period_s)
 
-    def _refresh_on_tick(self, roster: Roster) -> Iterator[Message]:
-        frames = roster.tracker.gathered.frames
+class _RareFits(Sequencer):
+    """Fits only as often as the detector needs to keep spikes and earlier topologies out of the model."""
+
+    def __init__(self, grid: str, settings: Settings, records: Records, samples: bool) -> None:
+        super().__init__(grid, settings, records)
+        self.prompt, self._samples, self._fitted_frames = True, samples, 0
+
+    @property
+    def inputs(self) -> Inputs | None:
+        return self._tracker.inputs if isinstance(self._tracker, _SamplingTracker) else None
+
+    @property
+    def _step_s(self) -> float:
+        return max(self._settings.refresh_s, _ROWS_PER_STEP * self._period_s)
+
+    def _new_tracker(self) -> Tracker:
+        if self._samples:
+            return _SamplingTracker(self._grid, self._settings, self._records, self._period_s)
+        return super()._new_tracker()
+
+    def _refresh(self, tracker: Tracker) -> list[Message]:
+        frames = tracker.gathered_frames
         if self._fitted_frames <= frames < _GROWTH_BETWEEN_FITS * self._fitted_frames:
-            yield from self._reported(roster, roster.tracker.fold(self._now_s))
-            roster.tracker.rearm()
-        else:
-            self._fitted_frames = frames
-            yield from self._refresh(roster)
+            return [*tracker.pass_over(self._now_s)]
+        self._fitted_frames = frames
+        return super()._refresh(tracker)
 
 
-class _OneFitEngine(_BatchEngine):
-    """Fits once, at the end. That will do if every frame turns out to fit the model."""
+class _OneFit(_RareFits):
+    """Fits once, at the end. That will do if no frame turns out to raise suspicion."""
 
-    def _step_s(self, roster: Roster) -> float:
+    @property
+    def _step_s(self) -> float:
         return _FOR_EVER_S
 
     def explains(self, frames: Frames) -> bool:
-        roster = self._roster
-        if roster is None or set(roster.tracker.terminals) != set(frames.terminals) or self._pacer:
-            return False
-        frames = frames.on(roster.tracker.terminals)
-        return roster.tracker.detector.would_clear(frames.i, frames.v)
+        return isinstance(self._tracker, BlindTracker) and self._tracker.would_clear(frames)
 
 
 def _whole(chunks: Iterator[Frames], held: list[Frames]) -> Frames | None:
@@ -95,14 +106,13 @@ def _identified(
     settings = (settings or Settings()).model_copy(update={"window_s": _FOR_EVER_S, "memory": Memory.WINDOW})
     chunks = iter(chunks)
     held: list[Frames] = []
-    if whole := _whole(chunks, held):
-        once = _OneFitEngine(grid, settings, reference)
-        once.for_every_method = samples
+    records = reference or Records()
+    if settings.method is not Method.RECORDS and (whole := _whole(chunks, held)):
+        once = _OneFit(grid, settings, records, samples)
         model = _last_model(once, [whole])
         if once.explains(whole):
             return model, once.inputs
-    engine = _BatchEngine(grid, settings, reference)
-    engine.for_every_method = samples
+    engine = _RareFits(grid, settings, records, samples)
     return _last_model(engine, chain(held, chunks)), engine.inputs
 
 
@@ -120,17 +130,21 @@ def inputs_of(
     chunks: Iterable[Frames], settings: Settings | None = None, reference: Records | None = None
 ) -> tuple[Model, Inputs]:
     """As `identify_frames`, with what any other method needs to estimate the same grid."""
+    if settings and settings.method is Method.RECORDS:
+        settings = settings.model_copy(update={"method": Method.LIKELIHOOD})
     model, inputs = _identified(chunks, "default", settings, reference, samples=True)
     if inputs is None:
         raise InputError("the recording has no frames")
     return model, inputs
 
 
-def _last_model(engine: _BatchEngine, chunks: Iterable[Frames]) -> Model:
+def _last_model(engine: Sequencer, chunks: Iterable[Frames]) -> Model:
     def messages() -> Iterator[Message]:
         for chunk in chunks:
-            yield from engine.push(chunk)
-        yield from engine.flush()
+            engine.offer(chunk)
+            yield from engine.run()
+        engine.close()
+        yield from engine.run()
 
     model: Model | None = None
     changes: list[Event] = []

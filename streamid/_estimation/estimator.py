@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from streamid._core.arrays import Mask
+from streamid._core.errors import UnsupportedError
 from streamid._core.frames import Terminal
 from streamid._core.settings import Method, Settings
+from streamid._core.wording import listed
 from streamid._estimation.likelihood.equations import Equations
 from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES, Data, Fit, class_deviation
 from streamid._estimation.likelihood.posterior import Posterior
@@ -20,7 +23,6 @@ from streamid._estimation.readiness import MARGIN, Doubt, doubts_about, doubts_a
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression, regress_impedances
 from streamid._estimation.regression.noise import Noise
 from streamid._estimation.regression.partial_regression import SPARE_BLOCKS
-from streamid._estimation.regression.phase_layout import UnsupportedError, listed
 from streamid._estimation.search.score_tests import ScoreTests
 from streamid._measurement.moments.scatter import Moments
 
@@ -70,7 +72,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Inheritance:
-    """What earlier moments left: a belief for each topology that may now be in force, and the noise.
+    """What earlier moments left: a posterior for each topology that may now be in force, and the noise.
 
     The readings of `ignored` terminals are not to be used.
     """
@@ -96,8 +98,14 @@ class Estimator:
         self._search = Search()
         self._last: Estimate | None = None
         self._examined_frames = self._refits = 0
-        self._continued: dict[Posterior, Fit] = {}
+        self._continued: tuple[Equations, ...] = ()  # where the last fit from each inherited posterior ended
         self._settled = inheritance.posteriors[0].topology.state if inheritance else frozenset[Edge]()
+
+    def detached(self) -> Estimator:
+        """A copy that can go on apart from this one."""
+        other = copy(self)
+        other._search = copy(self._search)
+        return other
 
     def configure(self, settings: Settings) -> None:
         """Takes other settings; a fit that rested on the old ones is searched for anew."""
@@ -147,7 +155,7 @@ class Estimator:
                     if own.ready:
                         self._inheritance = None
         except NUMERICAL_FAILURES as error:
-            self._search, self._continued = Search(), {}
+            self._search, self._continued = Search(), ()
             text = f"the fit failed ({error}): look for channels that are constant, copies or out of range"
             estimate = Estimate(
                 moments, regression, doubts=_too_little(moments) or [Doubt(text, fundamental=True)]
@@ -163,7 +171,7 @@ class Estimator:
             if posterior.topology.supplied.all() and not self._inheritance.ignored.any():
                 loose = posterior.with_gains_loosened(class_deviation(self._settings.accuracy_class))
                 self._inheritance = replace(self._inheritance, posteriors=(loose.with_lines_loosened(1.0),))
-                self._last = None
+                self._last, self._continued = None, ()
 
     def _regression(self, moments: Moments) -> ImpedanceRegression:
         if self._inheritance and self._inheritance.ignored.any():
@@ -178,23 +186,20 @@ class Estimator:
         if regression and regression.exact and moments.blocks > _BLOCKS_FOR_NOISE * moments.size:
             noise = regression.noise
         data = Data.of(moments, noise)
+        starts = self._continued or [posterior.network for posterior in inheritance.posteriors]
         fits = {
-            posterior: Fit(
-                self._continued.get(posterior, posterior).network, data, posterior.prior
-            ).converged()
-            for posterior in inheritance.posteriors
+            posterior: Fit(start, data, posterior.prior).converged()
+            for posterior, start in zip(inheritance.posteriors, starts, strict=True)
         }
-        least = min(fit.cost for fit in fits.values())
         ranked = sorted(fits, key=lambda posterior: fits[posterior].cost)
-        self._continued = {
-            posterior: fits[posterior] for posterior in ranked if fits[posterior].cost < least + 2 * MARGIN
-        }
-        self._inheritance = replace(inheritance, posteriors=tuple(self._continued))
+        kept = [posterior for posterior in ranked if fits[posterior].cost < fits[ranked[0]].cost + 2 * MARGIN]
+        self._continued = tuple(fits[posterior].network for posterior in kept)
+        self._inheritance = replace(inheritance, posteriors=tuple(kept))
         score_tests = ScoreTests(fits[ranked[0]])
         settled = score_tests.fit.network.topology.state == self._settled
         doubts = doubts_about(score_tests, None, self._settings.accuracy_class, settled)
-        if len(self._continued) > 1:
-            states = [posterior.topology.state for posterior in self._continued]
+        if len(kept) > 1:
+            states = [posterior.topology.state for posterior in kept]
             lines = sorted(frozenset.union(*states) - frozenset.intersection(*states))
             labels = listed(map(ranked[0].topology.label, lines))
             text = f"the last switching is not yet placed: line {labels} in doubt"

@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from streamid._core.wording import listed
+from streamid._estimation.goodness_of_fit import Allowance, fits
 from streamid._estimation.likelihood.gauss_newton import Data, Fit
 from streamid._estimation.likelihood.ratios import without_regulators
 from streamid._estimation.likelihood.structure import Edge
@@ -17,11 +19,9 @@ from streamid._estimation.radial.grouping import best_grouping
 from streamid._estimation.radial.junctions import Radial
 from streamid._estimation.readiness import MARGIN, Doubt, doubts_about
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression
-from streamid._estimation.regression.phase_layout import listed
 from streamid._estimation.regression.spanning_trees import voltage_distances
 from streamid._estimation.search.local_search import (
     cold_search,
-    fits_closely,
     rank,
     refined,
     search,
@@ -72,7 +72,7 @@ def _banks(found: Selection) -> int:
 
 
 def _wants_lines(score_tests: ScoreTests) -> bool:
-    return not fits_closely(score_tests.fit) or bool(
+    return not fits(score_tests.fit, Allowance.SEARCH) or bool(
         (score_tests.scores > penalty(score_tests.candidates, 1e-3)).any()
     )
 
@@ -140,10 +140,10 @@ class _Round:
             return self.judged(None, self.radial())
         tree = tree_start(self.regression, data, self.accuracy_class)
         large = self.regression.layout.size > _MOST_TERMINALS_DOUBLE_CHECKED
-        if large and not fits_closely(tree) and tree.misfit < _NEARLY_RIGHT:
+        if large and not fits(tree, Allowance.SEARCH) and tree.misfit < _NEARLY_RIGHT:
             mended = search(tree, self.accuracy_class, _WARM_MOVES, fresh_starts=0)
-            tree = mended.fit if fits_closely(mended.fit) else tree
-        tried = not fits_closely(tree)
+            tree = mended.fit if fits(mended.fit, Allowance.SEARCH) else tree
+        tried = not fits(tree, Allowance.SEARCH)
         hidden = self.with_junctions(data) if tried else None
         if (
             hidden

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamid._core.wording import listed
+from streamid._estimation.goodness_of_fit import fits
 from streamid._estimation.likelihood.gauss_newton import Fit
 from streamid._estimation.likelihood.posterior import Posterior
 from streamid._estimation.likelihood.structure import Edge, Topology
 from streamid._estimation.radial.impedance_evidence import Response
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression
-from streamid._estimation.regression.phase_layout import listed
 from streamid._estimation.search.score_tests import SPURIOUS, ScoreTests, penalty
 
 # The log likelihood by which a topology must beat each rival. Whatever the amount of data, a wrong
@@ -29,11 +30,6 @@ class Doubt(NamedTuple):
     text: str
     buses: frozenset[int] = frozenset()
     fundamental: bool = False  # the model does not even predict the readings
-
-
-def fits(fit: Fit) -> bool:
-    """Whether the residual is what the noise accounts for, allowing for the noise's own estimate."""
-    return bool(fit.misfit < 1.2 + 6 / (fit.network.size * fit.data.blocks) ** 0.5)
 
 
 def _about(topology: Topology, elements: list[Edge], text: str) -> Iterator[Doubt]:
@@ -85,7 +81,7 @@ def _of_score_tests(score_tests: ScoreTests, strictness: float) -> Iterator[Doub
         (topology.elements[move.dropped], move.added)
         # Where junctions are hidden, the order of the branches is tested as they are grouped.
         for move in (() if topology.layout.hidden else score_tests.swaps)
-        if move.gain > -MARGIN * strictness
+        if move.improvement > -MARGIN * strictness
         and move.added
         and move.dropped is not None
         and not move.added.is_shunt

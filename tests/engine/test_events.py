@@ -8,7 +8,9 @@ import streamid_sim as sim
 
 from streamid import Engine, Frames, Settings
 from streamid._detection.states import TRANSITIONS, State
+from streamid._measurement.records import Records
 from streamid._network.equivalents import equivalent_line
+from streamid._network.network import Network
 from tests.engine.support import Run, frames_of, misses_in_deviations, pairs, wrong_lines, y_error
 
 
@@ -255,7 +257,7 @@ def test_records_name_the_switch_and_the_model_says_where_it_differs_from_them()
         if each.end != "7"
     ]
     records.append(equivalent_line(("3", "7"), 1 + 1j, True, "old", None))
-    run = Run.of(field([sim.Switching(80, [TIE])]), engine=Engine(reference=records))
+    run = Run.of(field([sim.Switching(80, [TIE])]), engine=Engine(reference=Records(Network.of(records))))
     assert {(one.kind, frozenset(one.ends)) for one in run.model_at(79).differences} == {
         ("impedance", frozenset("45")),
         ("extra", frozenset("27")),
@@ -333,7 +335,7 @@ def test_the_model_and_the_watch_outlast_clocks_that_come_back_from_a_jump():
     engine.push(frames[:3500])
     ahead = frames[3500:4000]
     engine.push(replace(ahead, time_s=ahead.time_s + 3e8))
-    engine._rewind()
+    engine._sequencer.rewind()
     run = Run(scenario, engine.push(frames[4000:]))
     assert list(map(told, run.events)) == [("topology_change", pairs([TIE]), set())]
     assert [(round(run.second(model.time)), model.status) for model in run.models[:1]] == [(90, "ready")]

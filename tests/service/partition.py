@@ -1,6 +1,6 @@
 """One input partition and its state topic, with the clock and the stored bytes in the test's hands."""
 
-from streamid._service.checkpoints.checkpoint import catalogue
+from streamid._service.checkpoints.checkpoint import Checkpoint
 from streamid._service.checkpoints.codec import load
 from streamid._service.checkpoints.store import Key, Store
 from streamid._service.configuration.config import Config
@@ -15,7 +15,7 @@ PART_BYTES = 8000
 class Partition:
     """Keeps what shards commit, and gives each new one all of it. A record takes a second.
 
-    With `aside`, refreshes wait for the test, as they wait for their turn in the service.
+    With `aside`, a grid stays behind its overdue fit until the test has it taken back.
     """
 
     def __init__(self, aside=None, **settings):
@@ -23,7 +23,7 @@ class Partition:
         self.settled, self._aside = 0, aside
         self.restart(**settings)
 
-    def restart(self, reference=(), **settings):
+    def restart(self, reference=None, **settings):
         config, self.service_status = Config(**{"checkpoint_s": 25} | settings), ServiceStatus()
         self.fleet = Fleet(config, self.service_status, lambda _: reference, aside=self._aside)
         self.shard = Shard(0, self.fleet, Store("group", 0, PART_BYTES), config, self.service_status)
@@ -55,7 +55,7 @@ class Partition:
 
     def stored(self, grid, slot):
         parts = [self.state[key] for key in sorted(self.state) if key[2:4] == (grid, slot)]
-        return load(b"".join(parts), catalogue())
+        return Checkpoint(**load(b"".join(parts)))
 
     def newer_slot(self, grid):
         return max((0, 1), key=lambda slot: self.stored(grid, slot).offset)

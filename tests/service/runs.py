@@ -6,6 +6,9 @@ import streamid_sim as sim
 
 from streamid._core.messages import Event, Model
 from streamid._io.decoding.batches import encode_batch
+from streamid._measurement.records import Records
+from streamid._network.equivalents import equivalent_line
+from streamid._network.network import Network
 from streamid._service.configuration.config import Config
 from streamid._service.scheduling.fleet import Fleet, Record
 from streamid._service.status import ServiceStatus
@@ -38,6 +41,11 @@ def stream(grids=GRIDS):
         for start in range(0, len(frames_for(grids[0])), rows)
         for grid in grids
     )
+
+
+def records_of(feeder, **names):
+    lines = [equivalent_line(line.ends, **names) for line in feeder.lines]
+    return Records(Network.of(lines, equivalent=True))
 
 
 def by_grid(outputs):

@@ -7,6 +7,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from streamid._core.messages import Event, Model
 from streamid._engine.engine import Engine
+from streamid._engine.sequencer import Sequencer
 from streamid._io.decoding.batches import encode_batch
 from streamid._service.configuration.config import Config
 from streamid._service.metrics.exposition import registry_for
@@ -84,14 +85,14 @@ def test_a_slow_meter_is_not_stale_between_its_readings(fleet):
 
 
 def test_a_failing_engine_harms_no_other_grid_and_starts_afresh(fleet, service_status, frames, monkeypatch):
-    push = Engine.push
+    offer = Sequencer.offer
 
     def fail_on_the_short_push(engine, pushed):
         if len(pushed) <= 200:
             raise ZeroDivisionError("injected")
-        return push(engine, pushed)
+        return offer(engine, pushed)
 
-    monkeypatch.setattr(Engine, "push", fail_on_the_short_push)
+    monkeypatch.setattr(Sequencer, "offer", fail_on_the_short_push)
     fleet.take(records(frames[:200], "south") + records(frames, "north", partition=1), 0.0)
     assert [(r.offset, "injected" in r.reason) for r in outputs(fleet, Rejection, "south")] == [
         (0, True),

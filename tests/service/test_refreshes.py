@@ -1,113 +1,139 @@
-"""Refreshes wait their turn: that holds up no alarm, and changes no message."""
+"""Fits run beside the watch: that holds up no alarm and no checkpoint, and changes no message."""
 
 import random
 import threading
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import wait
 
 import pytest
+import streamid_sim as sim
 
-from streamid._engine.engine import Engine
+from streamid._engine.blind.blind_job import BlindJob
 from streamid._io.decoding.batches import encode_batch
 from streamid._service.checkpoints.codec import pack
 from streamid._service.reports import Metrics
 from streamid._service.scheduling import pipeline, shard
+from streamid._service.scheduling.fit_threads import FitThreads
 from streamid._service.scheduling.refreshes import refresh_some
+from tests.service.harness import frames_of
 from tests.service.partition import Partition
-from tests.service.runs import RATE_HZ, frames_for, stream, undisturbed
+from tests.service.runs import RATE_HZ, TIE, frames_for, scenario, stream, undisturbed
 
 
 @pytest.fixture
-def aside(monkeypatch):
-    monkeypatch.setattr(pipeline, "SLOW_REFRESH_S", float("inf"))  # whatever the machine
-    with ThreadPoolExecutor(2) as executor:
+def aside():
+    with FitThreads() as executor:
         yield executor
 
 
-def seconds(grid, start_s, stop_s):
-    return grid.encode(), encode_batch(frames_for(grid)[start_s * RATE_HZ : stop_s * RATE_HZ])
+class Gate:
+    """Holds the fits of the `grids` until it is opened."""
+
+    def __init__(self):
+        self.grids, self.opened = set(), threading.Event()
+
+
+@pytest.fixture
+def gate(aside, monkeypatch):
+    gate, fit = Gate(), BlindJob.__call__
+
+    def held(job):
+        assert job.grid not in gate.grids or gate.opened.wait(60)
+        return fit(job)
+
+    monkeypatch.setattr(BlindJob, "__call__", held)
+    yield gate
+    gate.opened.set()
+
+
+def seconds(grid, start_s, stop_s, frames=None):
+    return grid.encode(), encode_batch((frames or frames_for(grid))[start_s * RATE_HZ : stop_s * RATE_HZ])
 
 
 def alarms(partition):
     return [output.grid for output in partition.outputs if getattr(output, "kind", "") == "topology_change"]
 
 
-def work_off(partition):
-    while partition.fleet.behind:
-        partition.fleet.take_back()
+def work_off(partition, but=()):
+    while partition.fleet.behind.keys() - set(but):
         refresh_some([partition.fleet])
     partition.commit()
 
 
-def test_the_grid_that_has_switched_goes_before_those_that_waited_longer(aside):
-    """All are due at 80 s, and every grid switches at 83 s, but only the last has been heard since."""
-    grids = ("north", "west", "east")
+def test_an_alarm_is_committed_while_its_own_grids_fit_runs(aside, gate):
+    """A fit is asked for at 80 s, and the tie closes a second later."""
+    frames = frames_of(sim.simulate(scenario(100, sim.Switching(81, [TIE])), seed=1))
+    records = [seconds("north", *span, frames) for span in ((0, 79), (79, 82), (82, 100))]
     partition = Partition(aside, checkpoint_s=3600)
-    partition.send([seconds(grid, 0, 79) for grid in grids])
+    partition.send(records[:1])
     work_off(partition)
-    partition.send([*(seconds(grid, 79, 82) for grid in grids), seconds("east", 82, 86)])
-    assert (tuple(partition.fleet.behind), alarms(partition)) == (grids, [])
+    gate.grids, published = {"north"}, len(partition.outputs)
+    partition.send(records[1:2])
+    assert [output.kind for output in partition.outputs[published:]] == ["topology_change"]
 
-    refresh_some([partition.fleet], turn_s=0)
-    partition.commit()
-    assert (tuple(partition.fleet.behind), alarms(partition)) == (grids[:2], ["east"])
-    assert partition.settled == 3  # the group's offset does not pass frames that wait
-
-    refresh_some([partition.fleet], turn_s=0)
-    assert list(partition.fleet.behind) == ["west"]
-
-
-def test_a_slow_grids_fit_holds_up_no_alarm_and_a_crash_during_it_loses_nothing(aside, monkeypatch):
-    partition, push, may_end = Partition(aside, checkpoint_s=3600), Engine.push, threading.Event()
-    records = [
-        seconds("west", 0, 75),
-        seconds("north", 0, 81),
-        seconds("west", 75, 88),
-        seconds("north", 81, 88),
-    ]
-    partition.send(records[:2])
+    gate.opened.set()
+    partition.send(records[2:])
     work_off(partition)
-
-    def slow_in_the_west(engine, frames):
-        assert engine._grid != "west" or may_end.wait(60)
-        return push(engine, frames)
-
-    monkeypatch.setattr(Engine, "push", slow_in_the_west)
-    monkeypatch.setattr(pipeline, "LARGE_TERMINALS", 5)
-    try:
-        partition.send(records[2:3])
-        monkeypatch.setattr(pipeline, "LARGE_TERMINALS", 100)
-        partition.send(records[3:])
-        assert (alarms(partition), list(partition.fleet.behind)) == (["north"], ["west"])
-    finally:
-        may_end.set()
-    partition.restart()
     assert partition.published == undisturbed(records)
+    later = [output for output in partition.outputs[published:] if output.type == "model"]
+    assert [len(model.lines) for model in later] == [5, 5]  # the fit of the four lines is never published
+
+
+@pytest.mark.parametrize("stop", ["crash", "hand-over"])
+def test_overdue_fits_hold_up_neither_another_grids_alarm_nor_a_checkpoint(aside, gate, stop):
+    slow = ("west", "east", "south")
+    first, then = ([seconds(grid, *span) for grid in (*slow, "north")] for span in ((0, 79), (79, 88)))
+    partition = Partition(aside, checkpoint_s=3600)
+    partition.send(first)
+    work_off(partition)
+    gate.grids = set(slow)
+    partition.send(then)
+    work_off(partition, but=slow)
+    assert (alarms(partition), tuple(partition.fleet.behind)) == (["north"], slow)
+    assert partition.settled == len(first)  # the group's offset does not pass frames that wait
+
+    partition.commit(save_all=stop == "hand-over")
+    if stop == "crash":  # its recovery makes the earlier fits again
+        gate.opened.set()
+    partition.restart()
+    assert (partition.replayed == 0) == (stop == "hand-over")
+    gate.opened.set()
+    work_off(partition)
+    partition.restart()
+    assert partition.published == undisturbed(first + then)
+    assert len(alarms(partition)) == 4
+
+
+def test_a_silence_is_reported_without_waiting_for_the_last_model(aside, gate):
+    steady, partition = Partition(checkpoint_s=3600), Partition(aside, checkpoint_s=3600)
+    for each in (steady, partition):
+        each.send([seconds("north", 0, 79)])
+        work_off(each)
+    steady.fall_silent()
+    gate.grids = {"north"}
+    partition.fall_silent()
+    assert partition.outputs[-1].kind == "stream_stale"
+    partition.restart()
+    gate.opened.set()
+    work_off(partition)
+    assert partition.published == steady.published
 
 
 @pytest.mark.parametrize("large_terminals", [100, 5])
-def test_any_order_of_refreshes_and_crashes_gives_the_same_messages(aside, monkeypatch, large_terminals):
+def test_any_order_of_fits_and_crashes_gives_the_same_messages(aside, monkeypatch, large_terminals):
     monkeypatch.setattr(pipeline, "LARGE_TERMINALS", large_terminals)
-    chance, partition, records, crashes_behind = (
-        random.Random(1),
-        Partition(aside, checkpoint_s=60),
-        stream(),
-        0,
-    )
+    chance, partition, records = random.Random(1), Partition(aside, checkpoint_s=60), stream()
     for start in range(0, len(records), 8):
         partition.send(records[start : start + 8])
-        partition.fleet.take_back()
         for _ in range(chance.randrange(3)):
             refresh_some([partition.fleet], turn_s=0)
             partition.commit()
         if chance.random() < 0.4:
-            partition.commit(always=True)
-            crashes_behind += bool(partition.fleet.behind)
+            partition.commit(always=True, save_all=chance.random() < 0.5)
             partition.restart(checkpoint_s=60)
-    partition.commit(save_all=True)
+    work_off(partition)
     assert partition.published == undisturbed(records)
     models = [output.id for output in partition.outputs if output.type == "model"]
     assert [output.model for output in partition.outputs if isinstance(output, Metrics)] == models
-    assert crashes_behind >= 2
 
 
 @pytest.mark.parametrize("ends", ["never", "in time", "after a silence"])
@@ -129,6 +155,7 @@ def test_a_large_grids_checkpoint_is_packed_while_its_records_go_on(aside, monke
     assert (alarms(partition), packing) == (["north"], [])
     if ends == "after a silence":
         partition.fall_silent()
+        work_off(partition)
     may_end.set()
     if ends != "never":
         wait([data for _, data in partition.shard._packing.values()])
@@ -140,20 +167,23 @@ def test_a_large_grids_checkpoint_is_packed_while_its_records_go_on(aside, monke
         assert partition.published == undisturbed(records)
 
 
-def test_a_grid_that_is_always_behind_is_still_saved(aside):
-    partition = Partition(aside)
-    partition.send(stream(("north",)))
+def test_a_grid_that_is_always_behind_is_still_saved(aside, gate):
+    partition, records = Partition(aside), stream(("north",))
+    gate.grids = {"north"}
+    partition.send([*records, *[(b"west", b"bad")] * 80])
+    assert partition.stored("north", partition.newer_slot("north")).offset >= len(records)
     partition.restart()
-    assert partition.replayed <= 25 + 3
+    gate.opened.set()
     work_off(partition)
-    assert partition.published == undisturbed(stream(("north",)))
+    assert partition.published == undisturbed(records)
 
 
-def test_waiting_frames_are_no_silence(aside):
-    partition = Partition(aside, checkpoint_s=3600)
+def test_waiting_frames_are_no_silence(aside, gate):
+    partition, gate.grids = Partition(aside, checkpoint_s=3600), {"north"}
     partition.send(stream(("north",))[:8])
     partition.fall_silent()
     assert partition.outputs == []
+    gate.opened.set()
     work_off(partition)
     partition.fall_silent()
     assert [event["kind"] for event in partition.published["north", "event"]] == ["stream_stale"]

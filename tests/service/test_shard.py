@@ -1,20 +1,21 @@
 """Recovery of one partition, with the clock and the stored bytes in the test's hands."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 
-from streamid._engine.engine import Engine
+from streamid._engine.sequencer import Sequencer
 from streamid._io.decoding.batches import encode_batch
 from streamid._measurement.alignment.aligner import Aligner
-from streamid._network.equivalents import equivalent_line
-from streamid._service.checkpoints.checkpoint import catalogue
+from streamid._measurement.alignment.stored_aligner import ALIGNER
 from streamid._service.checkpoints.codec import dump
 from streamid._service.configuration.config import Config
 from streamid._service.reports import Rejection
 from streamid._service.scheduling.operator_commands import Command
 from streamid._service.scheduling.pipeline import Pipeline
 from tests.service.partition import PART_BYTES, Partition
-from tests.service.runs import FEEDER, TIE, frames_for, stream, take_out, undisturbed
+from tests.service.runs import FEEDER, TIE, frames_for, records_of, stream, take_out, undisturbed
 
 NORTH = ("north",)
 
@@ -108,14 +109,16 @@ def test_a_silence_is_neither_repeated_nor_forgotten(damaged_slot):
 def test_other_settings_hold_from_the_bookmark_on_and_keep_what_was_learnt():
     partition = Partition(checkpoint_s=3600)
     partition.send(stream(NORTH)[:36])
+    partition.commit(always=True)
     changed = {"refresh_s": 4, "wait_s": 0.25, "reduce_to": {"ends": ["1", "2"]}}
-    changed["reference"] = [equivalent_line(line.ends, name="feeder") for line in FEEDER.lines]
+    changed["reference"] = records_of(FEEDER, name="feeder")
     partition.restart(**changed)
     before = partition.published["north", "model"]
-    assert before == undisturbed(stream(NORTH)[:36])["north", "model"]
+    # The fit that was pending at 72 s ends under the settings that it was asked for with.
+    assert before == undisturbed(stream(NORTH)[:37])["north", "model"]
     partition.send(stream(NORTH)[36:40])
     partition.restart(**changed)
-    partition.send(stream(NORTH)[40:45])
+    partition.send(stream(NORTH)[40:47])
     first, second, *_ = partition.published["north", "model"][len(before) :]
     assert (first["status"], list(first["reduced"]), first["lines"][0]["name"]) == (
         "ready",
@@ -128,9 +131,11 @@ def test_other_settings_hold_from_the_bookmark_on_and_keep_what_was_learnt():
 
 
 def test_a_changed_wait_reaches_every_part_of_the_aligner():
-    pipeline = Pipeline("north", Config(wait_s=0.25), state=Pipeline("north", Config(wait_s=3)).state)
+    pipeline = Pipeline(
+        "north", Config(wait_s=0.25), snapshot=Pipeline("north", Config(wait_s=3)).state.snapshot()
+    )
     pipeline.configure()
-    assert dump(pipeline.state.aligner, catalogue()) == dump(Aligner(0.25), catalogue())
+    assert dump(ALIGNER.write(pipeline.state.aligner)) == dump(ALIGNER.write(Aligner(0.25)))
 
 
 @pytest.mark.parametrize("added", [True, False])
@@ -174,16 +179,16 @@ def test_a_forgotten_grid_leaves_no_state_and_makes_room():
 
 
 def test_a_failed_engine_is_not_repeated_by_recovery_and_harms_no_other(monkeypatch):
-    push = Engine.push
+    offer = Sequencer.offer
 
     def fail_in_the_north(engine, frames):
         if np.isin(frames.v[:, 0], frames_for("north").v[300, 0]).any():
             raise np.linalg.LinAlgError("injected")
-        return push(engine, frames)
+        return offer(engine, frames)
 
     steady, crashing = Partition(checkpoint_s=3600), Partition(checkpoint_s=3600)
     with monkeypatch.context() as patch:
-        patch.setattr(Engine, "push", fail_in_the_north)
+        patch.setattr(Sequencer, "offer", fail_in_the_north)
         for partition in (steady, crashing):
             partition.send(stream()[:50])
     crashing.restart()
@@ -200,7 +205,7 @@ def test_a_failed_engine_is_not_repeated_by_recovery_and_harms_no_other(monkeypa
 def test_a_grid_that_cannot_be_saved_keeps_its_older_checkpoint_and_harms_no_other():
     partition = Partition()
     partition.send(stream()[:20])
-    partition.fleet.pipelines["north"].state.engine.unstorable = print
+    partition.fleet.pipelines["north"].state.tally.failures = Fraction(0)
     partition.send(stream()[20:100])
     assert partition.service_status.figures["streamid_failed_checkpoints_total"] >= 2
     assert partition.stored("west", partition.newer_slot("west")).offset > 60

@@ -1,4 +1,4 @@
-"""Writes sample checkpoints in the current format: `python -m tests.state.samples`.
+"""Pins the current format, with its samples and the names of its fields: `python -m tests.state.samples`.
 
 Each sample has the checkpoint, the input that follows it, and the messages that the writing release gave
 for that input. The files of a format that has been released must never be written again.
@@ -6,20 +6,21 @@ for that input. The files of a format that has been released must never be writt
 
 import gzip
 import json
+from collections import defaultdict
 from pathlib import Path
 
 import streamid_sim as sim
 
 from streamid._core.messages import Event, Model
 from streamid._io.decoding.batches import encode_batch
-from streamid._service.checkpoints.checkpoint import Bookmark, Checkpoint, catalogue
-from streamid._service.checkpoints.codec import dump
+from streamid._service.checkpoints.checkpoint import Bookmark, Checkpoint
+from streamid._service.checkpoints.codec import dump, load
 from streamid._service.checkpoints.versions import VERSION
 from streamid._service.configuration.config import Config
 from streamid._service.scheduling.pipeline import Pipeline
 from tests.engine.support import only_loads_at, partly_metered, without_angles
 from tests.service.harness import frames_of
-from tests.service.runs import RATE_HZ, TIE, scenario
+from tests.service.runs import FEEDER, RATE_HZ, TIE, records_of, scenario
 
 FORMATS = Path(__file__).with_name("formats")
 TREE = sim.random_feeder(9, 2)
@@ -41,19 +42,22 @@ SAMPLES = {
     "named-method": (scenario(175), 152, {"method": "constrained", "memory": "recursive"}),
     "sensor-fault": (scenario(185, sim.GainJump(150, "2", until_s=166)), 162, {}),
     "pending-alarm": (scenario(175, sim.Switching(153, [TIE])), 153.2, {}),
+    "open-alarm": (scenario(170, sim.Switching(153, [TIE])), 153.8, {}),
 }
+# The samples that are written with records, and must be restored with them.
+RECORDS = {"open-alarm": records_of(FEEDER, name="feeder")}
 
 
 def write(name, story, saved_at_s, settings):
     frames = frames_of(sim.simulate(story, seed=1))
     frames = without_angles(frames) if name == "smart-meters" else frames
     saved = int((frames.time_s < story.start_s + saved_at_s - 1e-3).sum())
-    pipeline = Pipeline("sample", Config(**settings))
+    pipeline = Pipeline("sample", Config(**settings), RECORDS.get(name))
     pipeline.accept(frames[:saved])
     earlier = [output for output in pipeline.advance() if isinstance(output, Model | Event)]
     folder = FORMATS / str(VERSION) / name
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / "checkpoint.bin").write_bytes(dump(Checkpoint(7, pipeline.state), catalogue()))
+    (folder / "checkpoint.bin").write_bytes(dump(Checkpoint(7, pipeline.state.snapshot())._asdict()))
     (folder / "sequel.arrows").write_bytes(encode_batch(frames[saved:]))
     pipeline.accept(frames[saved:])
     later = [output for output in pipeline.advance() if isinstance(output, Model | Event)]
@@ -67,8 +71,32 @@ def write(name, story, saved_at_s, settings):
     print(f"{name}: {' '.join(told[:2])} | {' '.join(told[2:])}")
 
 
-if __name__ == "__main__":
+def field_names(snapshots):
+    """For the name of each part of these snapshots, the names of its own fields."""
+    names = defaultdict(set)
+
+    def visit(name, item):
+        if isinstance(item, dict):
+            names[name] |= item.keys()
+        for inner, value in item.items() if isinstance(item, dict) else ():
+            visit(inner, value)
+        for value in item if isinstance(item, list | tuple) else ():
+            visit(name, value)
+
+    # New settings have defaults, so they need no new format.
+    visit("state", [snapshot | {"settings": None} for snapshot in snapshots])
+    return {name: sorted(fields) for name, fields in sorted(names.items())}
+
+
+def pin():
     for name, sample in SAMPLES.items():
         write(name, *sample)
-    bookmark = dump(Bookmark(12, 7, {"sample": 3}), catalogue())
-    (FORMATS / str(VERSION) / "bookmark.bin").write_bytes(bookmark)
+    folder = FORMATS / str(VERSION)
+    (folder / "bookmark.bin").write_bytes(dump(Bookmark(12, 7, {"sample": 3})._asdict()))
+    names = field_names(load((folder / name / "checkpoint.bin").read_bytes())["state"] for name in SAMPLES)
+    lines = [f"  {json.dumps(name)}: {json.dumps(fields)}" for name, fields in names.items()]
+    (folder / "fields.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    pin()

@@ -1,11 +1,15 @@
 """A grid that is stored and restored again and again goes on bit for bit."""
 
+from collections import deque
+from enum import Enum
+from functools import cached_property
+
 import pytest
 import streamid_sim as sim
+from pydantic import BaseModel
 
 from streamid._core.frames import Frames
 from streamid._core.messages import Event
-from streamid._service.checkpoints.checkpoint import catalogue
 from streamid._service.checkpoints.codec import dump, load
 from streamid._service.configuration.config import Config
 from streamid._service.scheduling.pipeline import Pipeline
@@ -20,6 +24,7 @@ TROUBLES = (
 )
 CASES = {
     "troubles": (scenario(200, *TROUBLES, dropout_share=0.002), {"window_s": 40}),
+    "a device joins": (scenario(130, sim.Switching(112, [TIE])), {}),
     "a named method": (scenario(60), {"method": "lasso", "memory": "recursive"}),
     "smart meters": (scenario(6000, frames_per_row=600), {}),
     "three phases": (
@@ -27,6 +32,20 @@ CASES = {
         {"refresh_s": 15},
     ),
 }
+
+
+def differences(one, other, place="state"):
+    """The attributes that one has and the other lacks, so that none is left out of a snapshot by mistake."""
+    if isinstance(one, list | tuple | deque) and other is not None:
+        return [found for pair in zip(one, other, strict=True) for found in differences(*pair, place)]
+    if isinstance(one, BaseModel) or not hasattr(one, "__dict__") or isinstance(one, Enum):
+        return []
+    own, its = (
+        {name for name in vars(each) if not isinstance(getattr(type(each), name, None), cached_property)}
+        for each in (one, other)
+    )
+    deeper = (differences(vars(one)[name], vars(other)[name], f"{place}.{name}") for name in own & its)
+    return [f"{place}.{name}" for name in own ^ its] + [found for some in deeper for found in some]
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -37,6 +56,8 @@ def test_a_restored_grid_goes_on_bit_for_bit(case):
         meters = tuple(terminal._replace(angles=False) for terminal in frames.terminals)
         turn = abs(frames.v) / frames.v
         frames = Frames(frames.time_s, meters, abs(frames.v) + 0j, frames.i * turn)
+    if case == "a device joins":
+        frames.v[:900, -1] = frames.i[:900, -1] = complex("nan")
     steady, restored = Pipeline("north", config), Pipeline("north", config)
     kinds = set()
     for start in range(0, len(frames), 17):
@@ -49,6 +70,7 @@ def test_a_restored_grid_goes_on_bit_for_bit(case):
                 o.model_dump_json() for o in expected
             ]
             kinds |= {output.kind.value if isinstance(output, Event) else output.type for output in expected}
-            restored = Pipeline("north", config, state=load(dump(restored.state, catalogue()), catalogue()))
+            restored = Pipeline("north", config, snapshot=load(dump(restored.state.snapshot())))
+        assert not differences(steady.state, restored.state)
     assert "model" in kinds
     assert case != "troubles" or kinds >= {"topology_change", "sensor_fault", "sensor_recovered"}

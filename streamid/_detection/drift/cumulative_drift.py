@@ -28,7 +28,7 @@ class Drifted:
 
 
 @dataclass(frozen=True)
-class _Entry:
+class Origin:
     """Every line's impedance when one of them was last as it should be, and that one's deviation."""
 
     ohms: dict[Edge, complex]
@@ -36,7 +36,7 @@ class _Entry:
     least_change: float
 
     @classmethod
-    def of(cls, posterior: Posterior, index: int, least_change: float) -> _Entry:
+    def of(cls, posterior: Posterior, index: int, least_change: float) -> Origin:
         topology = posterior.topology
         ohms = {topology.elements[k]: complex(posterior.network.scalars[k]) for k in topology.lines}
         return cls(ohms, float(posterior.scalar_deviations[index]), least_change)
@@ -46,11 +46,17 @@ class CumulativeDrift:
     """A change that all resistances share is the weather's, and is not counted against any line."""
 
     def __init__(self) -> None:
-        self._entries: dict[Edge, _Entry] = {}
+        self._entries: dict[Edge, Origin] = {}
+
+    def detached(self) -> CumulativeDrift:
+        """A copy that can change apart from this one."""
+        other = CumulativeDrift()
+        other._entries = dict(self._entries)
+        return other
 
     def follow(self, before: Posterior, index: int) -> None:
         """From now on, and from its value in `before`."""
-        self._entries.setdefault(before.topology.elements[index], _Entry.of(before, index, LEAST_CHANGE))
+        self._entries.setdefault(before.topology.elements[index], Origin.of(before, index, LEAST_CHANGE))
 
     def forget(self, line: Edge) -> None:
         self._entries.pop(line, None)
@@ -61,7 +67,7 @@ class CumulativeDrift:
             line = topology.elements[index]
             if (then := self._entries.get(line)) is None:
                 continue
-            now = _Entry.of(posterior, index, _REPEAT)
+            now = Origin.of(posterior, index, _REPEAT)
             others = [z.real / then.ohms[k].real for k, z in now.ohms.items() if k != line and k in then.ohms]
             was, z = then.ohms[line], now.ohms[line]
             expected = complex(was.real * (np.median(others) if len(others) > 2 else 1), was.imag)

@@ -31,14 +31,14 @@ class Presence:
         """Follows frames that lack no reading, if no terminal is silent; else that is left to `follow`."""
         if self.silent.any():
             return False
-        self._run[:] = 0
+        self._run = np.zeros(len(self._run), int)
         return True
 
     def follow(self, time_s: Reals, reported: Mask) -> int:
         """Follows frames (rows, terminals) up to the first at which `silent` changes; gives how many."""
         against = reported == self.silent
         if not against.any():
-            self._run[:] = 0
+            self._run = np.zeros(len(self._run), int)
             return len(time_s)
         row = np.arange(len(time_s))[:, None]
         run = row - np.maximum.accumulate(np.where(against, -1 - self._run, row), axis=0)

@@ -12,8 +12,8 @@ import numpy as np
 from streamid._core.arrays import Indices, Reals
 from streamid._core.frames import Terminal
 from streamid._core.wording import listed
-from streamid._estimation.likelihood.equations import Equations
 from streamid._estimation.goodness_of_fit import Allowance, misfit_is_noise
+from streamid._estimation.likelihood.equations import Equations
 from streamid._estimation.likelihood.structure import Edge, Topology
 from streamid._estimation.radial.grouping import Grouping
 from streamid._estimation.radial.subtrees import members

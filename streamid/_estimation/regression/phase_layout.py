@@ -12,8 +12,6 @@ from streamid._core.errors import UnsupportedError
 from streamid._core.frames import PHASES, Terminal
 from streamid._core.wording import listed
 
-__all__ = ["Layout", "UnsupportedError", "listed"]
-
 
 @dataclass(frozen=True, eq=False)
 class Layout:

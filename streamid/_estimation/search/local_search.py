@@ -9,8 +9,8 @@ from itertools import chain, islice
 import numpy as np
 
 from streamid._core.arrays import Reals
-from streamid._estimation.likelihood.equations import Equations
 from streamid._estimation.goodness_of_fit import Allowance, fits
+from streamid._estimation.likelihood.equations import Equations
 from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES, Data, Fit, class_deviation
 from streamid._estimation.likelihood.ratios import gain_prior, relevelled
 from streamid._estimation.likelihood.structure import Edge, Topology
@@ -225,7 +225,9 @@ def search(fit: Fit, accuracy_class: float, most_moves: int, fresh_starts: int =
         z = score_tests.fit.network.scalars
         suspect = np.where(z.real + z.imag < 0, np.inf, 30 * penalty(fit.network.topology) * fit.misfit)
         wanting = (score_tests.scores > penalty(score_tests.candidates)).any()
-        if (fits(fit, Allowance.SEARCH) and not wanting) or (thinned := _thinned(score_tests, suspect)) is None:
+        if (fits(fit, Allowance.SEARCH) and not wanting) or (
+            thinned := _thinned(score_tests, suspect)
+        ) is None:
             break
         fit = replace(fit, network=thinned).converged()
     return min(found, key=rank)

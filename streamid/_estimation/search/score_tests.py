@@ -28,10 +28,6 @@ class Move(NamedTuple):
     value: complex
     dropped: int | None
 
-    @property
-    def gain(self) -> float:
-        return self.improvement
-
     def applied(self, network: Equations) -> Equations:
         if self.added is not None:
             network = network.with_element(self.added, self.value)

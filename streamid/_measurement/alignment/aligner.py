@@ -70,7 +70,6 @@ class Aligner:
     def __init__(self, wait_s: float = 1.0) -> None:
         if not 0 <= wait_s < math.inf:
             raise SettingsError(f"wait_s must be zero or more seconds, not {wait_s}")
-        self.wait_s = wait_s
         self.counts = Counts()
         self.returns = 0
         self._leaps = Leaps()
@@ -88,6 +87,15 @@ class Aligner:
         self._recent_masks: list[int] = []
         self._ready: list[Slot] = []
         self._output: list[Frames] = []
+
+    @property
+    def wait_s(self) -> float:
+        """It may be changed between readings."""
+        return self._roster.wait_s
+
+    @wait_s.setter
+    def wait_s(self, wait_s: float) -> None:
+        self._roster.wait_s = wait_s
 
     @property
     def terminals(self) -> tuple[Terminal, ...]:
@@ -182,7 +190,7 @@ class Aligner:
         device.astray = False
         self._roster.hear(sender, time_s, current=True)
         oldest_s = pending.times_s[0]
-        if time_s - oldest_s > self.wait_s or not self._expected & ~pending.slots[oldest_s].mask:
+        if time_s - oldest_s > self._roster.wait_s or not self._expected & ~pending.slots[oldest_s].mask:
             self._release_due(time_s, sender)
         if self._flowed_s >= self._next_sweep_s:
             self._sweep()

@@ -49,7 +49,8 @@ class Roster:
         self.places = np.empty(0, np.intp)  # of each column in `terminals`
         self.bus_starts = np.empty(0, np.intp)
         self.devices: dict[str, Device] = {}
-        self._wait_s = wait_s
+        self.wait_s = wait_s
+        self.columns: tuple[Terminal, ...] = ()  # in the order in which they appeared
         self._columns: dict[Terminal, int] = {}
         self.senders: dict[tuple[Terminal, ...], Sender] = {}
         self._turn = 0
@@ -75,7 +76,7 @@ class Roster:
     def hear(self, sender: Sender, time_s: float, *, current: bool) -> None:
         """Notes a stamp. A backlog, which is not `current`, says nothing about who is silent."""
         turn = self._turn = self._turn + 1
-        wait_s = self._wait_s
+        wait_s = self.wait_s
         for device in sender.devices:
             # A leap of days counts only once the next stamp bears it out.
             device.vote_s = device.stamp_s if time_s - device.stamp_s > DAY_S else time_s
@@ -98,7 +99,7 @@ class Roster:
         trusted: list[float] = []
         suspect: list[float] = []
         for device in self.devices.values():
-            if device.turn >= self._silent_before_turn and device.vote_s >= released_s - self._wait_s:
+            if device.turn >= self._silent_before_turn and device.vote_s >= released_s - self.wait_s:
                 doubted = device.astray or (starting and is_doubtful(device.vote_s))
                 (suspect if doubted else trusted).append(device.vote_s)
         if len(suspect) > max(1, len(self.devices) // 2):
@@ -124,7 +125,14 @@ class Roster:
         for terminal in new:
             self.devices.setdefault(terminal.bus, Device()).mask |= 1 << len(self._columns)
             self._columns[terminal] = len(self._columns)
+        self.index(self._columns, self.senders)
+
+    def index(
+        self, columns: dict[Terminal, int], senders: dict[tuple[Terminal, ...], Sender] | None = None
+    ) -> None:
+        """Builds the look-ups for terminals with these columns."""
+        self._columns, self.columns, self.senders = columns, tuple(columns), senders or {}
         self.terminals = in_order(self._columns)
-        self.places = np.argsort([self._columns[terminal] for terminal in self.terminals])
+        self.places = np.argsort([columns[terminal] for terminal in self.terminals])
         buses = [terminal.bus for terminal in self.terminals]
         self.bus_starts = np.flatnonzero([k == 0 or bus != buses[k - 1] for k, bus in enumerate(buses)])

@@ -39,10 +39,10 @@ class Slot:
 class Pending:
     """Slots in the order of their times, and in the order in which they were opened."""
 
-    def __init__(self) -> None:
-        self.times_s: list[float] = []
-        self.slots: dict[float, Slot] = {}
-        self._readings = 0
+    def __init__(self, slots: Sequence[Slot] = ()) -> None:
+        self.slots = {slot.time_s: slot for slot in slots}
+        self.times_s = sorted(self.slots)
+        self._readings = sum(len(slot.columns) for slot in slots)
 
     @property
     def overfull(self) -> bool:

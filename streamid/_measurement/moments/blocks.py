@@ -94,6 +94,11 @@ class Averager:
         """Turns the frames to the angle of these voltages (n,), as those of earlier moments."""
         self._pattern = volts
 
+    @property
+    def waiting(self) -> list[tuple[Reals, Complexes]]:
+        """The times and frames that were added since the last `take`."""
+        return list(zip(self._times, self._rows, strict=True))
+
     def add(self, time_s: Reals, z: Complexes) -> None:
         if len(time_s):
             self._times.append(time_s)

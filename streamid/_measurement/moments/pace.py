@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from streamid._core.frames import MISSING, Frames, Terminal
+from streamid._core.serialisers import PLAIN, TERMINAL, Record, mapping, sequence
 
 
 class Pacer:
@@ -39,3 +40,6 @@ class Pacer:
         return Frames(
             paced.time_s, tuple(t._replace(angles=False) for t in frames.terminals), paced.v, paced.i
         )
+
+
+PACER = Record(Pacer, _sums=mapping(TERMINAL, sequence(PLAIN)))

@@ -3,7 +3,7 @@
     "streamid" | version, 4 bytes | SHA-256 of the version and the body | body
 
 That much holds for every version, so that any release can tell damage from a newer format. The body is its
-unpacked size in 8 bytes, and then, in Zstandard: a line of JSON with the nodes, and the arrays' memory.
+unpacked size in 8 bytes, and then, in Zstandard: a line of JSON with the data, and the arrays' memory.
 """
 
 from __future__ import annotations
@@ -17,41 +17,43 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamid._service.checkpoints import versions
-from streamid._service.checkpoints.catalogue import Catalogue
-from streamid._service.checkpoints.graph import Graph, flatten, rebuild
+from streamid._service.checkpoints import format_one, versions
+from streamid._service.checkpoints.plain_data import Flat, flatten, rebuild
 from streamid._service.checkpoints.state_errors import DamagedStateError, NewerStateError
 
 MAGIC = b"streamid"
 _HEAD = struct.Struct(">8sI32s")
 _SIZE = struct.Struct(">Q")
+# Above what a grid of the most terminals holds: its window is 2.3 GB, or five times that from smart meters.
+_MOST_UNPACKED_BYTES = 1 << 34
 
 
-def dump(state: object, catalogue: Catalogue) -> bytes:
-    return pack(flatten(state, catalogue))
+def dump(data: object) -> bytes:
+    return pack(flatten(data))
 
 
-def pack(graph: Graph) -> bytes:
-    """The slower half of `dump`. A graph shares nothing with its state, so another thread may do this."""
-    table = {"root": graph.root, "nodes": graph.nodes, "stretches": list(map(len, graph.stretches))}
+def pack(flat: Flat) -> bytes:
+    """The slower half of `dump`, which another thread may do."""
+    table = flat.table | {"stretches": list(map(len, flat.stretches))}
     plain = b"".join(
         [
             json.dumps(table, separators=(",", ":"), check_circular=False).encode(),
             b"\n",
-            *(s.data for s in graph.stretches),
+            *(s.data for s in flat.stretches),
         ]
     )
     return seal(_SIZE.pack(len(plain)) + pa.compress(plain, "zstd", asbytes=True), versions.VERSION)
 
 
-def load(data: bytes, catalogue: Catalogue) -> Any:
-    """Raises `DamagedStateError` or `NewerStateError` for bytes that cannot be used."""
+def load(data: bytes) -> Any:
+    """Plain data of the newest format. Raises `DamagedStateError` or `NewerStateError` for unusable bytes."""
     version, body = unseal(data)
     try:
-        graph = _graph(body)
+        flat = _flat(body)
+        plain = format_one.expanded(flat) if version == 1 else rebuild(flat)
         for earlier in range(version, versions.VERSION):
-            versions.MIGRATIONS[earlier](graph)
-        return rebuild(graph, catalogue)
+            plain = versions.MIGRATIONS[earlier](plain)
+        return plain
     except (DamagedStateError, MemoryError):
         raise
     except Exception as error:
@@ -78,11 +80,13 @@ def _checksum(version: int, body: bytes) -> bytes:
     return hashlib.sha256(version.to_bytes(4) + body).digest()
 
 
-def _graph(body: bytes) -> Graph:
-    plain = pa.decompress(body[_SIZE.size :], _SIZE.unpack_from(body)[0], "zstd", asbytes=True)
+def _flat(body: bytes) -> Flat:
+    if (size := _SIZE.unpack_from(body)[0]) > _MOST_UNPACKED_BYTES:
+        raise DamagedStateError(f"it claims to hold {size} bytes")
+    plain = pa.decompress(body[_SIZE.size :], size, "zstd", asbytes=True)
     line, _, memory = plain.partition(b"\n")
     table = json.loads(line)
     edges = pairwise(accumulate(table["stretches"], initial=0))
     # Copied one by one, so that an array which lives long does not keep all the others' memory.
     stretches = [np.frombuffer(memory, np.uint8, end - start, start).copy() for start, end in edges]
-    return Graph(table["root"], table["nodes"], stretches)
+    return Flat(table, stretches)

@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple, TypeVar
 
-from streamid._service.checkpoints.checkpoint import Bookmark, Checkpoint, catalogue
+from streamid._service.checkpoints.checkpoint import Bookmark, Checkpoint
 from streamid._service.checkpoints.codec import dump, load
 from streamid._service.checkpoints.state_errors import DamagedStateError
 from streamid._service.kafka.message_parts import SEPARATOR
@@ -72,10 +72,10 @@ class Store:
         return bookmark, {grid: self._newest(records, grid) for grid in grids}
 
     def bookmark(self, bookmark: Bookmark) -> list[Write]:
-        return self._write(_BOOKMARK, 0, dump(bookmark, catalogue()))
+        return self._write(_BOOKMARK, 0, dump(bookmark._asdict()))
 
     def checkpoint(self, grid: str, checkpoint: Checkpoint, both_slots: bool) -> list[Write]:
-        return self.packed(grid, dump(checkpoint, catalogue()), both_slots)
+        return self.packed(grid, dump(checkpoint._asdict()), both_slots)
 
     def packed(self, grid: str, data: bytes, both_slots: bool) -> list[Write]:
         """As `checkpoint`, of one that is bytes already."""
@@ -100,9 +100,10 @@ class Store:
 
     def _load(self, records: Mapping[Key, bytes], grid: str, slot: int, kind: type[Stored]) -> Stored:
         parts = [records[self._key(grid, slot, part)] for part in sorted(self._parts[grid, slot])]
-        if not isinstance(stored := load(b"".join(parts), catalogue()), kind):
+        stored = load(b"".join(parts))
+        if not (isinstance(stored, dict) and stored.keys() == set(kind._fields)):
             raise DamagedStateError(f"it is no {kind.__name__.lower()}")
-        return stored
+        return kind(**stored)
 
     def _newest(self, records: Mapping[Key, bytes], grid: str) -> Found:
         intact, damage = {}, None

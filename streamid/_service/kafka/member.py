@@ -17,7 +17,7 @@ from streamid._service.scheduling.fleet import Record
 from streamid._service.scheduling.refreshes import refresh_some
 
 POLL_MS = 200
-BUSY_POLL_MS = 5  # while outputs wait for a transaction, or a step runs aside
+BUSY_POLL_MS = 5  # while outputs wait for a transaction, or a fit is overdue
 # A fetch and a turn of the loop cost as much as many records do, so a trickle is left to gather.
 POLL_INTERVAL_S = 0.025
 # aiokafka fetches once ahead, so after a longer turn than this the broker is asked again for what is newer.
@@ -135,7 +135,7 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         return polled
 
     async def _take(self, polled: Polled) -> None:
-        """Watch every grid's new frames and publish the alarms; only then make some of the refreshes."""
+        """Watch every grid's new frames and publish the alarms; only then wait for overdue fits."""
         leases = self._leases.values()
         fleets = [lease.fleet for lease in leases]
 
@@ -148,7 +148,7 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         if polled or any(fleet.behind for fleet in fleets):
             await self._around.work(watch)
         await self._commit([lease for lease in leases if lease.should_publish])
-        if any(fleet.queued_phasors for fleet in fleets):
+        if any(fleet.behind for fleet in fleets):
             await self._around.work(refresh_some, fleets)
             await self._commit([lease for lease in leases if lease.should_publish])
         self._queued_phasors = sum(fleet.queued_phasors for fleet in fleets)

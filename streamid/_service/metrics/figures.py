@@ -66,6 +66,10 @@ class Tally:
     topology_changes: int = 0
     failures: int = 0
 
+    @property
+    def messages(self) -> int:
+        return self.models + self.events
+
 
 def count(figures: dict[str, float], name: str, amount: float = 1) -> None:
     """Add to a counter of the process."""

@@ -34,11 +34,12 @@ class Observer:
         self._watching = self._refreshing = Durations()
         self._busy_s: float | None = None
 
-    def pushed(self, frames: Frames, engine_figures: Mapping[str, float], seconds: float) -> None:
-        """The engine took these frames in so much wall-clock time, and had these figures afterwards."""
+    def pushed(self, frames: Frames | None, engine_figures: Mapping[str, float], seconds: float) -> None:
+        """The engine took these frames, or went on with the last, and had these figures afterwards."""
         self._busy_s = (self._busy_s or 0.0) + seconds
-        if len(frames):
+        if frames:
             self._attendance, self._heard_at_s = self._attendance.after(frames), time.monotonic()
+        if self._heard_at_s:
             statistic = engine_figures.get("detector_statistic") if engine_figures.get("armed") else None
             self._extend_trace(TracePoint(self._attendance.newest_s, statistic))
 

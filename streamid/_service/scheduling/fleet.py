@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import math
-import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor, Future
+from functools import partial
 from typing import NamedTuple
 
 from streamid._core.errors import InputError
 from streamid._core.messages import Event, EventKind
+from streamid._engine.contract import Snapshot
 from streamid._io.decoding.kafka_records import decode_grid, decode_record
 from streamid._measurement.records import Records
 from streamid._service.archiving import Archiving
-from streamid._service.checkpoints.checkpoint import GridState
 from streamid._service.configuration.config import Config
 from streamid._service.kafka.topics import Topic
 from streamid._service.logs import log
 from streamid._service.reports import Keyless, Output, Rejection
+from streamid._service.scheduling.fit_threads import Timed
 from streamid._service.scheduling.operator_commands import LONGEST_COMMAND_BYTES, Command, command_in
 from streamid._service.scheduling.pipeline import Pipeline
 from streamid._service.status import ServiceStatus
@@ -41,20 +42,13 @@ class Record(NamedTuple):
     value: bytes | None
 
 
-class Lag(NamedTuple):
-    """Of a grid whose frames wait: since when, on a monotonic clock, and its newest poll's records."""
-
-    since_s: float
-    records: Sequence[Record]
-
-
 class Fleet:
     """Routes each record to its grid's pipeline, and keeps one grid's failure from the others.
 
     With `forward_bytes`, a record without a key is not used but put in the outbox, if it is no larger.
 
-    With `aside`, `take` gives the engines only the frames that are quick to watch. A grid that is due for a
-    refresh stays `behind` until `refresh` is called, and a slow grid's steps run on that executor.
+    With `aside`, the fits run on that executor while the grids are watched. A grid whose fit has not ended
+    by its adoption stays `behind` until `take_back` finds that it has.
     """
 
     def __init__(
@@ -68,7 +62,7 @@ class Fleet:
     ) -> None:
         self.outbox: list[Output] = []
         self.pipelines: dict[str, Pipeline] = {}
-        self.behind: dict[str, Lag] = {}
+        self.behind: dict[str, Sequence[Record]] = {}  # each with the records of its newest poll
         # Whoever saves a grid takes it out of these two.
         self.unsaved: dict[str, int] = {}  # the offset of each grid's first record since
         self.unrepeatable: set[str] = set()  # grids whose records alone would not lead to their state again
@@ -89,9 +83,16 @@ class Fleet:
 
     @property
     def queued_phasors(self) -> int:
-        """Those that wait for `refresh`."""
+        """Those that wait for a quick fit. A long one must not keep the other grids from being read."""
         pipelines = (self.pipelines[grid] for grid in self.behind)
-        return sum(pipeline.waiting.phasors for pipeline in pipelines if not pipeline.is_aside)
+        return sum(
+            one.state.waiting.phasors for one in pipelines if not (one.overdue and one.overdue.is_long)
+        )
+
+    @property
+    def overdue(self) -> list[Future[Timed]]:
+        """The fits that grids have stopped for."""
+        return [started.future for grid in self.behind if (started := self.pipelines[grid].overdue)]
 
     def take(self, records: Iterable[Record], now_s: float) -> None:
         """Work through one poll's records, which were read at the wall-clock time `now_s`."""
@@ -113,42 +114,27 @@ class Fleet:
             else:
                 self._take_grid(grid, own)
 
-    def queued(self) -> Iterator[tuple[str, tuple[bool, float]]]:
-        """The grids that wait for `refresh`, each with its rank: the lowest should go first."""
-        for grid, lag in self.behind.items():
-            if not self.pipelines[grid].is_aside:
-                yield grid, (not self.pipelines[grid].urgent, lag.since_s)
-
-    def refresh(self, grid: str) -> None:
-        """Make a queued grid's refresh, and watch its frames up to the next one."""
-        lag = self.behind.pop(grid)
-        self._guarded(self.pipelines[grid], self.pipelines[grid].step, lag.records)
-        self._watch(grid, lag.records)
-
     def take_back(self) -> None:
-        """Finish the steps that have ended on the executor, and start their grids' next ones."""
-        for grid in [grid for grid in self.behind if self.pipelines[grid].is_back]:
-            self.refresh(grid)
+        """Adopt the overdue fits that have ended, and watch the frames that have waited for them."""
+        for grid in [grid for grid in self.behind if self.pipelines[grid].can_step]:
+            self._watch(grid, self.behind[grid])
 
-    def settle(self, grid: str, records: Sequence[Record] = ()) -> None:
-        """Give a grid's engine all its frames now, however long that takes."""
-        if lag := self.behind.pop(grid, None):
-            records = records or lag.records
-        # A step at a time, so that a failure does not take earlier steps' outputs with it.
-        while (pipeline := self.pipelines.get(grid)) and pipeline.behind:
-            self._guarded(pipeline, pipeline.step, records)
-
-    def settle_all(self) -> None:
-        for grid in list(self.behind):
-            self.settle(grid)
+    def settle(self, grid: str, records: Sequence[Record] = (), messages: float = math.inf) -> None:
+        """Wait for a grid's fits until it has had all its frames, or has made so many `messages` in all."""
+        if pipeline := self.pipelines.get(grid):
+            records = records or self.behind.get(grid, ())
+            # A step at a time, so that a failure does not take earlier steps' outputs with it.
+            while pipeline.behind and pipeline.state.tally.messages < messages:
+                self._guarded(pipeline, pipeline.step, records)
+            self._watch(grid, records)
 
     def show(self) -> None:
-        """Bring the board up to date. With `aside`, only a grid's messages do that at once."""
+        """Bring the status up to date. With `aside`, only a grid's messages do that at once."""
         for grid in list(self._unshown):
             self._show(self.pipelines[grid])
 
-    def notice_silence(self, caught_up_at_s: float) -> None:
-        """Report stale streams, given when the partition was last seen to hold nothing unread.
+    def notice_silence(self, caught_up_at_s: float, offset: int = 0) -> None:
+        """Report stale streams, given when the partition was last seen to hold nothing from `offset` on.
 
         Going by that time and not by the present, a backlog or a busy process is never taken for silence.
         """
@@ -157,24 +143,28 @@ class Fleet:
             if pipeline.state.stale or grid in self.behind or silent_s <= self._config.stale_s:
                 continue
             if silent_s > pipeline.patience_s:
-                self._once(grid, pipeline.fall_silent)
+                self._once(grid, partial(pipeline.fall_silent, offset))
 
     def flush(self) -> None:
         """Give every grid its last model."""
         for grid, pipeline in self.pipelines.items():
             self._once(grid, pipeline.flush)
+            self.settle(grid)
 
-    def restore(self, grid: str, state: GridState | None, now_s: float) -> None:
+    def restore(self, grid: str, snapshot: Snapshot | None, now_s: float) -> None:
         """Take a grid in, with its stored state or as a new one."""
-        pipeline = Pipeline(grid, self._config, self._references(grid), state, self._archiving)
+        pipeline = Pipeline(grid, self._config, self._references(grid), snapshot, self._archiving, self.aside)
         self._status.grids[grid] = pipeline.view()
         self.pipelines[grid], self._heard_at_s[grid] = pipeline, now_s
+        if pipeline.behind:
+            self.behind[grid] = ()
 
     def configure(self) -> None:
         """Bring restored grids under this process's settings."""
         for grid, pipeline in self.pipelines.items():
             if not pipeline.is_configured:
                 log.info("settings changed", grid=grid)
+                self.settle(grid)
                 self._once(grid, pipeline.configure)
 
     def announce(
@@ -185,18 +175,19 @@ class Fleet:
             self._once(grid, lambda: pipeline.announce(kind, cause, summary, offset, now_s))
 
     def drop(self, grid: str) -> None:
-        del self.pipelines[grid], self._heard_at_s[grid]
+        self.pipelines.pop(grid).abandon_fit()
+        del self._heard_at_s[grid]
         self.unsaved.pop(grid, None)
         self.behind.pop(grid, None)
         self._unshown.discard(grid)
         self._status.grids.pop(grid, None)
         self._archiving.close(grid)
 
-    def _once(self, grid: str, step: Callable[[], list[Output]]) -> None:
+    def _once(self, grid: str, step: Callable[[], list[Output] | None]) -> None:
         """A step that reading the records again would not repeat."""
-        self.settle(grid)
         self.unrepeatable.add(grid)
         self._guarded(self.pipelines[grid], step)
+        self._watch(grid, ())
         self._show(self.pipelines[grid])
 
     def _forward(self, record: Record, limit_bytes: int) -> None:
@@ -235,7 +226,7 @@ class Fleet:
                 self._reject_for(error, record, grid)
                 continue
             accepted.append(record)
-            if pipeline.waiting.phasors > MAX_WAITING_PHASORS:
+            if pipeline.state.waiting.phasors > MAX_WAITING_PHASORS:
                 self._gather(grid, accepted)
                 self.settle(grid, accepted)
                 accepted = []
@@ -250,23 +241,18 @@ class Fleet:
             self.pipelines[grid].gather(accepted[0].offset)
 
     def _watch(self, grid: str, records: Sequence[Record]) -> None:
-        """Take the grid as far as it goes without holding the others up."""
-        pipeline, aside, shown = self.pipelines[grid], self.aside, False
-        while pipeline.waiting and not pipeline.is_aside:
-            if aside and pipeline.is_slow:
-                self._guarded(pipeline, lambda: pipeline.step(aside), records)
-            elif aside and pipeline.needs_refresh:
-                break
-            else:
-                self._guarded(pipeline, pipeline.step, records)
-            shown = True
-        if pipeline.behind or not shown:
-            self._guarded(pipeline, pipeline.judge, records)
+        """Take the grid as far as it goes without waiting for another thread."""
+        pipeline = self.pipelines[grid]
+        records = records or self.behind.get(grid, ())
+        self._unshown.add(grid)
+        while pipeline.can_step:
+            self._guarded(pipeline, pipeline.step, records)
         if pipeline.behind:
-            since_s, older = self.behind.get(grid) or (time.monotonic(), ())
-            self.behind[grid] = Lag(since_s, records or older)
+            self.behind[grid] = records
         else:
             self.behind.pop(grid, None)
+        if not self.aside:
+            self._show(pipeline)
 
     def _obey(self, command: Command, grid: str, record: Record) -> None:
         if grid not in self.pipelines:
@@ -295,10 +281,8 @@ class Fleet:
     ) -> None:
         try:
             outputs = step() or []
-            if outputs or not self.aside:
+            if outputs:
                 self._show(pipeline)
-            else:
-                self._unshown.add(pipeline.grid)
         except Exception as error:
             log.exception("grid failed and starts afresh", grid=pipeline.grid)
             # What is lost depends on how the records fell into polls.

@@ -2,42 +2,55 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Sequence
 from concurrent.futures import Executor, Future
 from datetime import UTC, datetime
 from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 
 from streamid._core.frames import Frames
 from streamid._core.ids import stable_id
 from streamid._core.messages import Event, EventKind, Message, Model
-from streamid._engine.engine import Engine
+from streamid._engine.contract import Job, Snapshot
+from streamid._engine.sequencer import Sequencer
 from streamid._io.decoding.json_readings import Reading
 from streamid._measurement.alignment.aligner import Aligner
-from streamid._measurement.moments.blocks import next_tick_s
 from streamid._measurement.records import Records
 from streamid._service.archiving import Archiving
-from streamid._service.checkpoints.checkpoint import GridState
 from streamid._service.configuration.config import Config
 from streamid._service.metrics.figures import figures_of
 from streamid._service.metrics.observer import Observer
 from streamid._service.reports import Metrics, Output
-from streamid._service.scheduling.pushes import Pushed, push
+from streamid._service.scheduling.fit_threads import LONG_FIT_S, Timed, timed
+from streamid._service.scheduling.grid_state import RECENT_FRAMES, GridState
 from streamid._service.scheduling.waiting import Waiting
 from streamid._service.status import GridView
 
 STALE_STEPS = 3
-JUDGED_FRAMES = 10
-# From either of these on, a grid's engine would hold up the others' alarms.
+# From here on, compressing a grid's checkpoint would hold up the others' alarms.
 LARGE_TERMINALS = 100
-SLOW_REFRESH_S = 0.1
+
+
+class Started(NamedTuple):
+    """A fit that another thread has been given, and when, on a monotonic clock."""
+
+    job: Job
+    future: Future[Timed]
+    at_s: float
+
+    @property
+    def is_long(self) -> bool:
+        return self.future.running() and time.monotonic() - self.at_s > LONG_FIT_S
 
 
 class Pipeline:
     """`accept` aligns input, and its frames wait until `step` or `advance` gives them to the engine.
 
-    The state is whole, and may be saved, only while the pipeline is not `behind`.
+    A fit runs `aside` from the moment that it is asked for; without that executor, here when it is due.
+    The state may be saved between any two calls.
     """
 
     def __init__(
@@ -45,59 +58,51 @@ class Pipeline:
         grid: str,
         config: Config,
         reference: Records | None = None,
-        state: GridState | None = None,
+        snapshot: Snapshot | None = None,
         archiving: Archiving | None = None,
+        aside: Executor | None = None,
     ) -> None:
         self.grid = grid
-        self.waiting = Waiting()
-        self.urgent = False  # some of the waiting frames do not fit the model
-        self._config, self._archiving = config, archiving or Archiving(config, {})
+        self._config, self._archiving, self._aside = config, archiving or Archiving(config, {}), aside
         self._settings, self._reference = config.settings_for(grid), reference or Records()
-        self.state = state or self._new_state()
+        self.state = GridState.restore(snapshot, grid, self._reference) if snapshot else self._new_state()
         self._observer = Observer()
         self._engine_figures = self.state.engine.figures()
-        self._aside: tuple[int, Future[Pushed]] | None = None  # another thread has the engine
-        self._refresh_cost_s = 0.0
+        self._started: Started | None = None
+        self._engine_offset = 0  # of the frames that the engine was last given
+        self._start_fit()
 
     @property
     def behind(self) -> bool:
         """Whether some aligned frames have not given their outputs yet."""
-        return self._aside is not None or bool(self.waiting)
+        return self.state.engine.busy or bool(self.state.waiting)
 
     @property
     def behind_from(self) -> int:
         """An offset before which every record has given its outputs."""
-        return self._aside[0] if self._aside else self.waiting.first_offset
+        return self._engine_offset if self.state.engine.busy else self.state.waiting.first_offset
 
     @property
-    def is_aside(self) -> bool:
-        return self._aside is not None
+    def overdue(self) -> Started | None:
+        """The fit that the engine has stopped for."""
+        return self._started if self.state.engine.stalled else None
 
     @property
-    def is_back(self) -> bool:
-        """Whether a step that was set aside has ended, so that `step` would not wait for it."""
-        return self._aside is not None and self._aside[1].done()
-
-    @property
-    def needs_refresh(self) -> bool:
-        """Whether the first waiting frame opens an interval, so that the engine will fit a model at it."""
-        recent_s, step_s = self.state.recent_s, self.state.settings.refresh_s
-        return bool(recent_s) and self.waiting.first_s >= next_tick_s(recent_s[-1], step_s)
+    def can_step(self) -> bool:
+        """Whether `step` has something to do, and would not wait for another thread."""
+        return overdue.future.done() if (overdue := self.overdue) else self.behind
 
     @property
     def is_large(self) -> bool:
         return len(self.state.aligner.terminals) >= LARGE_TERMINALS
 
     @property
-    def is_slow(self) -> bool:
-        """Whether the next step may take long."""
-        return self.is_large or (self._refresh_cost_s >= SLOW_REFRESH_S and self.needs_refresh)
-
-    @property
     def is_configured(self) -> bool:
-        """False while a restored state has other settings than this process."""
-        stored = self.state.settings, self.state.reference, self.state.aligner.wait_s
-        return stored == (self._settings, self._reference, self._config.wait_s)
+        """False while a restored state has other settings, records or timing than this process."""
+        state = self.state
+        stored = state.settings.model_dump(), state.records_fingerprint, state.aligner.wait_s
+        own = self._settings.model_dump(), self._reference.fingerprint, self._config.wait_s
+        return stored == own and not state.engine.prompt
 
     @property
     def patience_s(self) -> float:
@@ -119,25 +124,24 @@ class Pipeline:
         """Let the frames wait that single readings have completed, from this offset on."""
         self._hold(self.state.aligner.collect(), offset)
 
-    def judge(self) -> None:
-        """Find out whether the waiting frames are `urgent`. A switching lasts, so the newest will do."""
-        if self.waiting and not (self._aside or self.urgent):
-            self.urgent = self.state.engine._looks_changed(self.waiting.newest[-JUDGED_FRAMES:])
-
-    def step(self, aside: Executor | None = None) -> list[Output]:
-        """Give the engine one interval's waiting frames, or finish the step that was set `aside`."""
-        if self._aside:
-            (_, future), self._aside = self._aside, None
-            return self._finish(future.result())
-        state, offset = self.state, self.waiting.first_offset
-        frames = self.waiting.take(next_tick_s(self.waiting.first_s, state.settings.refresh_s))
-        self.urgent = False
-        self._archiving.add_frames(self.grid, frames)
-        last_s = state.recent_s[-1] if state.recent_s else None
-        if aside is None:
-            return self._finish(push(state.engine, frames, last_s))
-        self._aside = offset, aside.submit(push, state.engine, frames, last_s)
-        return []
+    def step(self) -> list[Output]:
+        """Take the engine up to its next adoption, with the fit that it has stopped for or with new frames."""
+        engine, frames, fit = self.state.engine, None, Timed(None, 0.0)
+        messages: list[Message] = []
+        if stalled := engine.stalled and engine.job:
+            fit = self._started.future.result() if self._started else timed(stalled)
+        started_s = time.perf_counter()
+        if stalled:
+            messages += engine.adopt(fit.result)
+        elif not engine.busy:
+            self._engine_offset = self.state.waiting.first_offset
+            frames = self.state.waiting.take(self.state.settings.refresh_s)
+            messages += self._close() if frames is None else self._offer(frames)
+        messages += engine.advance()
+        self._start_fit()
+        self._engine_figures = engine.figures()
+        self._observer.pushed(frames, self._engine_figures, fit.seconds + time.perf_counter() - started_s)
+        return self._outputs(messages)
 
     def advance(self) -> list[Output]:
         """Give the engine all that was aligned."""
@@ -147,32 +151,30 @@ class Pipeline:
             outputs += self.step()
         return outputs
 
-    def flush(self) -> list[Output]:
-        """Stop waiting for late readings, and give a last model."""
-        self._hold(self.state.aligner.flush(), 0)
-        outputs = self.advance()
-        messages, self._engine_figures = self.state.engine.flush(), self.state.engine.figures()
-        return outputs + self._outputs(messages)
+    def flush(self, offset: int = 0) -> None:
+        """Stop waiting for late readings, and let a last model follow the frames that wait."""
+        self._hold([*self.state.aligner.flush(), None], offset)
 
-    def fall_silent(self) -> list[Output]:
-        """Flush, and say that the stream is stale."""
-        self.state.stale = True
-        outputs = self.flush()
-        if self.state.stale_event is None and self.state.recent_s:
-            last_s = self.state.recent_s[-1]
-            summary = f"No readings for over {self.patience_s:g} s; the last frame is of {_clock(last_s)}."
-            self.state.stale_event = self._event(EventKind.STREAM_STALE, last_s, summary)
-            outputs += self._outputs([self.state.stale_event])
-        return outputs
+    def fall_silent(self, offset: int = 0) -> None:
+        """Flush, and say after the last frame that the stream is stale."""
+        self.state.stale = self.state.falls_silent = True
+        self.flush(offset)
 
     def configure(self) -> list[Output]:
-        """Go on under this process's settings, with all that still applies."""
+        """Go on under this process's settings, with all that still applies. It must not be `behind`."""
         state = self.state
-        state.settings, state.reference = self._settings, self._reference
-        state.aligner.wait_s = state.aligner._roster._wait_s = self._config.wait_s
-        state.engine._configure(self._settings, self._reference)
+        messages = state.engine.configure(self._settings, self._reference)
+        state.settings, state.records_fingerprint = self._settings, self._reference.fingerprint
+        state.aligner.wait_s, state.engine.prompt = self._config.wait_s, False
         self._engine_figures = state.engine.figures()
-        return []
+        self._start_fit()
+        return self._outputs(messages)
+
+    def abandon_fit(self) -> None:
+        """A fit that has begun runs on, and its result is not used."""
+        if self._started:
+            self._started.future.cancel()
+        self._started = None
 
     def reset(self) -> None:
         """Forget the devices, their clocks and all that was learnt. Only counts go on."""
@@ -181,14 +183,16 @@ class Pipeline:
         self.state.stale, self.state.stale_event = old.stale, old.stale_event
         self.state.recent_s.extend(list(old.recent_s)[-1:])
         self._engine_figures = self.state.engine.figures()
+        self.abandon_fit()
 
     def restart(self, error: Exception, now_s: float) -> list[Output]:
         """Begin again with a new engine, since nothing is known of one that has raised."""
         state, fresh = self.state, self._new_state()
         state.tally.failures += 1
         state.aligner.collect()
-        self.waiting, self.urgent, self._aside = Waiting(), False, None
-        state.settings, state.reference, state.engine = fresh.settings, fresh.reference, fresh.engine
+        self.abandon_fit()
+        state.waiting, state.engine = Waiting(), fresh.engine
+        state.settings, state.records_fingerprint = fresh.settings, fresh.records_fingerprint
         self._observer, self._engine_figures = Observer(), state.engine.figures()
         summary = f"The engine failed with {type(error).__name__}, so the grid learns afresh."
         return self.announce(EventKind.LEARNING_RESTARTED, "failure", summary, state.tally.failures, now_s)
@@ -203,27 +207,44 @@ class Pipeline:
         return self._observer.view(self.state.model, self._figures())
 
     def _new_state(self) -> GridState:
-        engine = Engine(self.grid, self._settings, self._reference)
-        return GridState(self._settings, self._reference, Aligner(self._config.wait_s), engine)
+        engine = Sequencer(self.grid, self._settings, self._reference)
+        return GridState(self._settings, self._reference.fingerprint, Aligner(self._config.wait_s), engine)
 
-    def _hold(self, aligned: Sequence[Frames], offset: int) -> None:
+    def _hold(self, aligned: Sequence[Frames | None], offset: int) -> None:
         for frames in aligned:
-            self.waiting.add(frames, offset)
+            self.state.waiting.add(frames, offset)
 
-    def _finish(self, pushed: Pushed) -> list[Output]:
-        state, messages = self.state, pushed.messages
-        if stale := state.stale_event:
-            first_s = float(pushed.frames.time_s[0])
-            gap_s = first_s - stale.time
-            summary = f"Readings resumed with the frame of {_clock(first_s)}, {gap_s:.2f} s after the last."
-            messages = [self._event(EventKind.STREAM_RESUMED, first_s, summary, stale.id), *messages]
-            state.stale_event = None
-        state.recent_s += pushed.frames.time_s[-8:].tolist()
-        self._engine_figures = pushed.figures
-        self._observer.pushed(pushed.frames, pushed.figures, pushed.seconds)
-        if messages and isinstance(messages[-1], Model):
-            self._refresh_cost_s = pushed.processor_s
-        return self._outputs(messages)
+    def _start_fit(self) -> None:
+        job = self.state.engine.job
+        if self._started and self._started.job is not job:
+            self.abandon_fit()
+        if job and self._aside and not self._started:
+            self._started = Started(job, self._aside.submit(timed, job), time.monotonic())
+
+    def _offer(self, frames: Frames) -> list[Message]:
+        state, first_s = self.state, float(frames.time_s[0])
+        self._archiving.add_frames(self.grid, frames)
+        if state.recent_s and first_s <= state.recent_s[-1]:
+            state.engine.rewind()
+        state.engine.offer(frames)
+        state.recent_s += frames.time_s[-RECENT_FRAMES:].tolist()
+        stale, state.stale_event = state.stale_event, None
+        if stale is None:
+            return []
+        gap_s = first_s - stale.time
+        summary = f"Readings resumed with the frame of {_clock(first_s)}, {gap_s:.2f} s after the last."
+        return [self._event(EventKind.STREAM_RESUMED, first_s, summary, stale.id)]
+
+    def _close(self) -> list[Message]:
+        state = self.state
+        state.engine.close()
+        falls_silent, state.falls_silent = state.falls_silent, False
+        if state.stale_event or not (falls_silent and state.recent_s):
+            return []
+        last_s = state.recent_s[-1]
+        summary = f"No readings for over {self.patience_s:g} s; the last frame is of {_clock(last_s)}."
+        state.stale_event = self._event(EventKind.STREAM_STALE, last_s, summary)
+        return [state.stale_event]
 
     def _outputs(self, messages: Sequence[Message]) -> list[Output]:
         self._observer.published(messages)

@@ -1,25 +1,26 @@
-"""The order in which a process makes the refreshes that its grids wait for.
+"""A turn of waiting for the fits that are overdue.
 
-Grids with the same `refresh_s` are all due at the same instant, and a grid is not watched again until it has
-been refreshed. So the refreshes are made a few at a time, between polls, and a grid whose waiting frames do
-not fit its model goes first. The order changes when messages are published, and never what they say.
+In a backlog, stream time runs faster than any fit, so each grid comes to a stop at every adoption. Waiting
+here, and not for the next poll, lets it go on the moment that its fit ends.
 """
 
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable
+from collections.abc import Sequence
+from concurrent.futures import FIRST_COMPLETED, wait
 
 from streamid._service.scheduling.fleet import Fleet
 
 TURN_S = 0.025
 
 
-def refresh_some(fleets: Iterable[Fleet], turn_s: float = TURN_S) -> None:
-    """At least one refresh, and more until the time is up or there is an event to publish."""
+def refresh_some(fleets: Sequence[Fleet], turn_s: float = TURN_S) -> None:
+    """Adopt overdue fits as they end, until the time is up or there is an event to publish."""
     until_s = time.monotonic() + turn_s
-    queued = [(rank, grid, fleet) for fleet in fleets for grid, rank in fleet.queued()]
-    for _, grid, fleet in sorted(queued, key=lambda entry: entry[0]):
-        fleet.refresh(grid)
-        if fleet.has_event or time.monotonic() >= until_s:
+    while overdue := [fit for fleet in fleets for fit in fleet.overdue]:
+        wait(overdue, max(until_s - time.monotonic(), 0), FIRST_COMPLETED)
+        for fleet in fleets:
+            fleet.take_back()
+        if any(fleet.has_event for fleet in fleets) or time.monotonic() >= until_s:
             return

@@ -6,12 +6,13 @@ records before the bookmark. A step that reading again would not repeat (a silen
 settings) is the exception. Its transaction holds the grid's checkpoint, in both slots, so that no recovery
 starts from before it.
 
-A grid that waits for a refresh holds up no other: the bookmark passes its records, and says how many of its
-messages have been published. A checkpoint never holds waiting frames.
+A grid whose fit is overdue holds up no other: the bookmark passes its records, and says how many of its
+messages have been published. No checkpoint waits for a fit: it holds the fit's inputs and the waiting frames.
 """
 
 from __future__ import annotations
 
+import math
 import random
 from bisect import bisect_left
 from collections.abc import Mapping, Sequence
@@ -22,9 +23,9 @@ from typing import NamedTuple
 from streamid._core.errors import InputError
 from streamid._core.messages import Event, EventKind, Model
 from streamid._io.decoding.kafka_records import decode_grid
-from streamid._service.checkpoints.checkpoint import Bookmark, Checkpoint, catalogue
+from streamid._service.checkpoints.checkpoint import Bookmark, Checkpoint
 from streamid._service.checkpoints.codec import pack
-from streamid._service.checkpoints.graph import flatten
+from streamid._service.checkpoints.plain_data import flatten
 from streamid._service.checkpoints.store import Key, Store, Write
 from streamid._service.configuration.config import Config
 from streamid._service.logs import log
@@ -33,7 +34,7 @@ from streamid._service.reports import Metrics, Output
 from streamid._service.scheduling.fleet import Fleet, Record
 from streamid._service.status import ServiceStatus
 
-# How long a checkpoint that is due waits for a better moment: of `checkpoint_s`, and for a slow grid's fit.
+# How long a checkpoint that is due waits for a better moment: of `checkpoint_s`, and for an overdue fit.
 _PUT_OFF_SHARE = 0.1
 _LONGEST_FIT_S = 120.0
 
@@ -60,6 +61,7 @@ class Shard:
         # Each grid's offset, for as long as outputs are withheld.
         self._restored_at: dict[str, int] | None = {}
         self._to_withhold: dict[str, int] = {}  # messages, of each grid that was behind the bookmark
+        self._published_messages: dict[str, int] = {}
         self._notices: list[tuple[str, EventKind, str, str]] = []
         self._due_s: dict[str, float] = {}
         # A large grid's checkpoint on its way to bytes, and the grid's first offset after its last one.
@@ -80,9 +82,10 @@ class Shard:
         """Restore the grids. `group_offset` stands in for a bookmark that is missing or damaged."""
         bookmark, grids = self._store.open(records)
         offsets = {grid: found.checkpoint.offset for grid, found in grids.items() if found.checkpoint}
+        unmarked = bookmark is None
         if bookmark is None:
             published = max([group_offset, *offsets.values()])
-            bookmark = Bookmark(published, min([published, *offsets.values()]))
+            bookmark = Bookmark(published, min([published, *offsets.values()]), {})
             if records:
                 log.error("bookmark damaged; the newest messages may be repeated", partition=self._partition)
                 count(self._status.figures, "streamid_damaged_checkpoints_total")
@@ -96,8 +99,13 @@ class Shard:
                 self._note_damage(grid, f"it cannot be run: {error!r}", None)
                 self._fleet.restore(grid, None, now_s)
                 offsets.pop(grid, None)
-            if grid in bookmark.behind:
-                self._to_withhold[grid] = bookmark.behind[grid] - self._messages_of(grid)
+            if grid in bookmark.behind or (unmarked and grid in self._fleet.behind):
+                # Without a bookmark, what its waiting frames bring is repeated rather than lost.
+                published = self._published_messages[grid] = bookmark.behind.get(
+                    grid, self._messages_of(grid)
+                )
+                self._to_withhold[grid] = published - self._messages_of(grid)
+        self._repeat([], now_s)
         if grids:
             behind = self._published - self.position
             log.info("restored", partition=self._partition, grids=len(grids), offsets_to_replay=behind)
@@ -107,10 +115,7 @@ class Shard:
         """Work through records that follow on from `position`."""
         if self.recovering:
             known = bisect_left(records, self._published, key=lambda record: record.offset)
-            outbox, news = self._fleet.outbox, len(self._fleet.outbox)
-            self._fleet.take([record for record in records[:known] if self._is_unsaved(record)], now_s)
-            self._fleet.settle_all()
-            outbox[news:] = filter(self._is_unpublished, outbox[news:])
+            self._repeat(records[:known], now_s)
             self.position = self._published if known < len(records) else records[-1].offset + 1
             self._end_recovery_if_due(now_s)
             records = records[known:]
@@ -124,7 +129,7 @@ class Shard:
         self.position = max(self.position, end_offset)
         self._end_recovery_if_due(at_s)
         if not self.recovering:
-            self._fleet.notice_silence(at_s)
+            self._fleet.notice_silence(at_s, self.position)
 
     def fit_into(self, first_offset: int, end_offset: int, now_s: float) -> None:
         """These are the offsets that the broker has. If `position` is not among them, say so and move it."""
@@ -158,8 +163,6 @@ class Shard:
         packed = [] if fleet.has_event else [grid for grid, (_, data) in self._packing.items() if data.done()]
         if not (due or packed or fleet.unrepeatable or fleet.outbox or always):
             return None
-        for grid in list(fleet.behind) if save_all else due | fleet.unrepeatable:
-            fleet.settle(grid)
         due |= fleet.unrepeatable
         saved = [self._save(grid, save_all, now_s) for grid in sorted(due)]
         saved += [self._write_packed(grid, now_s) for grid in packed if grid not in due]
@@ -175,6 +178,14 @@ class Shard:
         for grid in list(self._fleet.pipelines):
             log.info("grid handed over", grid=grid)
             self._fleet.drop(grid)
+
+    def _repeat(self, records: Sequence[Record], now_s: float) -> None:
+        """Take records again, and the grids as far as they had come, keeping only unpublished outputs."""
+        fleet, news = self._fleet, len(self._fleet.outbox)
+        fleet.take([record for record in records if self._is_unsaved(record)], now_s)
+        for grid in list(fleet.behind):
+            fleet.settle(grid, messages=self._published_messages.get(grid, math.inf))
+        fleet.outbox[news:] = filter(self._is_unpublished, fleet.outbox[news:])
 
     def _is_unsaved(self, record: Record) -> bool:
         """A grid is first saved with its first outputs, so a record of any other was rejected."""
@@ -193,15 +204,16 @@ class Shard:
         return self._to_withhold[output.grid] < 0
 
     def _messages_of(self, grid: str) -> int:
-        tally = self._fleet.pipelines[grid].state.tally
-        return tally.models + tally.events
+        return self._fleet.pipelines[grid].state.tally.messages
 
     def _next_to_save(self, now_s: float) -> set[str]:
         """The grids whose periodic checkpoint is due: while that can wait, one at a time, at a lull."""
         fleet, overdue, convenient = self._fleet, set(), []
         for grid, due_s in self._due_s.items():
-            aside = grid in fleet.behind and fleet.pipelines[grid].is_aside
-            if now_s >= due_s + (_LONGEST_FIT_S if aside else _PUT_OFF_SHARE * self._config.checkpoint_s):
+            patience_s = (
+                _LONGEST_FIT_S if grid in fleet.behind else _PUT_OFF_SHARE * self._config.checkpoint_s
+            )
+            if now_s >= due_s + patience_s:
                 overdue.add(grid)
             elif now_s >= due_s and not (grid in fleet.behind or fleet.has_event):
                 convenient.append(grid)
@@ -245,10 +257,10 @@ class Shard:
             return self._store.erase(grid)
         offset = fleet.unsaved.pop(grid, self.position)
         offset = overtaken[0] if overtaken else offset
-        checkpoint = Checkpoint(self.position, fleet.pipelines[grid].state)
         try:
+            checkpoint = Checkpoint(self.position, fleet.pipelines[grid].state.snapshot())
             if fleet.aside and fleet.pipelines[grid].is_large and not (at_once or both_slots or overtaken):
-                self._packing[grid] = offset, fleet.aside.submit(pack, flatten(checkpoint, catalogue()))
+                self._packing[grid] = offset, fleet.aside.submit(pack, flatten(checkpoint._asdict()))
                 return []
             return self._store.checkpoint(grid, checkpoint, both_slots)
         except Exception:

@@ -4,51 +4,59 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from streamid._core.frames import Frames
+from streamid._measurement.moments.blocks import next_tick_s
+
+
+class Run(NamedTuple):
+    """Frames, with an input offset no later than their record's. None marks where the stream fell silent."""
+
+    offset: int
+    frames: Frames | None
 
 
 class Waiting:
-    """A queue of frames, each with an input offset that is no later than its own record's."""
+    """A queue of runs."""
 
-    def __init__(self) -> None:
-        self.phasors = 0
-        self._runs: deque[tuple[int, Frames]] = deque()
+    def __init__(self, runs: Iterable[Run] = ()) -> None:
+        self._runs = deque(runs)
+        self.phasors = sum(run.frames.v.size for run in self._runs if run.frames)
 
     def __bool__(self) -> bool:
         return bool(self._runs)
 
+    def __iter__(self) -> Iterator[Run]:
+        return iter(self._runs)
+
     @property
     def first_offset(self) -> int:
-        return self._runs[0][0]
+        return self._runs[0].offset
 
-    @property
-    def first_s(self) -> float:
-        return float(self._runs[0][1].time_s[0])
+    def add(self, frames: Frames | None, offset: int) -> None:
+        self._runs.append(Run(offset, frames))
+        self.phasors += frames.v.size if frames else 0
 
-    @property
-    def newest(self) -> Frames:
-        return self._runs[-1][1]
-
-    def add(self, frames: Frames, offset: int) -> None:
-        self._runs.append((offset, frames))
-        self.phasors += frames.v.size
-
-    def take(self, before_s: float) -> Frames:
-        """The first frames, for as long as their terminals stay and their times rise to below `before_s`."""
-        runs, terminals, last_s = self._runs, self._runs[0][1].terminals, -math.inf
+    def take(self, step_s: float) -> Frames | None:
+        """The first run, or as many as keep their terminals and rise in time within one refresh interval."""
+        runs, first, last_s = self._runs, self._runs[0].frames, -math.inf
+        if first is None:
+            return runs.popleft().frames
+        terminals, before_s = first.terminals, next_tick_s(float(first.time_s[0]), step_s)
         taken: list[Frames] = []
         while runs:
             offset, frames = runs[0]
-            if frames.terminals != terminals or not last_s < frames.time_s[0] < before_s:
+            if frames is None or frames.terminals != terminals or not last_s < frames.time_s[0] < before_s:
                 break
             if (last_s := frames.time_s[-1]) < before_s:
                 runs.popleft()
             else:
                 rows = int(np.searchsorted(frames.time_s, before_s))
-                runs[0], frames = (offset, frames[rows:]), frames[:rows]
+                runs[0], frames = Run(offset, frames[rows:]), frames[:rows]
             taken.append(frames)
             self.phasors -= frames.v.size
         if len(taken) == 1:

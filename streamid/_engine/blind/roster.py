@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from streamid._core.arrays import Complexes, Indices, Mask, Reals
@@ -12,8 +10,7 @@ from streamid._core.settings import Settings
 from streamid._detection.limits import Limits
 from streamid._detection.sensors.presence import Presence
 from streamid._detection.sensors.screening import Screen
-from streamid._engine.tracker import Happening, Tracker
-from streamid._estimation.estimator import Estimate
+from streamid._engine.blind.blind_monitor import Happening, Monitor
 
 # Where no model covers for a silent device, it is waited for so long; then the grid is learned without it.
 _PATIENCE_S = 60.0
@@ -33,17 +30,17 @@ class Roster:
             len(terminals), 2 * limits.check_frames, limits.recovery_checks * limits.check_frames
         )
         self.screen = Screen(len(terminals), terminals[0].angles)
-        self.tracker, self.accepted_earlier = self._tracker_for(terminals), 0
-        self.successor: Tracker | None = None
+        self.monitor, self.accepted_earlier = self._monitor_for(terminals), 0
+        self.successor: Monitor | None = None
         self.retired: frozenset[Terminal] = frozenset()  # fell silent after they had been part of a model
 
-    def _tracker_for(self, terminals: tuple[Terminal, ...]) -> Tracker:
-        return Tracker(terminals, self._settings, self.period_s, self._samples)
+    def _monitor_for(self, terminals: tuple[Terminal, ...]) -> Monitor:
+        return Monitor(terminals, self._settings, self.period_s, self._samples)
 
     def configure(self, settings: Settings, samples: bool) -> None:
         self._settings, self._samples = settings, samples
-        for tracker in filter(None, (self.tracker, self.successor)):
-            tracker.configure(settings, samples)
+        for monitor in filter(None, (self.monitor, self.successor)):
+            monitor.configure(settings, samples)
 
     def places(self, terminals: tuple[Terminal, ...]) -> Indices:
         if terminals == self.terminals:
@@ -53,7 +50,7 @@ class Roster:
 
     @property
     def used(self) -> Mask:
-        return np.isin(np.arange(len(self.terminals)), self.places(self.tracker.terminals))
+        return np.isin(np.arange(len(self.terminals)), self.places(self.monitor.terminals))
 
     def buses(self, terminals: Mask) -> list[str]:
         return list(dict.fromkeys(self.terminals[k].bus for k in np.flatnonzero(terminals)))
@@ -61,9 +58,9 @@ class Roster:
     def _live(self) -> tuple[Terminal, ...]:
         return tuple(self.terminals[k] for k in np.flatnonzero(~self.presence.silent))
 
-    def _switch_to(self, tracker: Tracker) -> None:
-        self.accepted_earlier += self.tracker.accepted
-        self.tracker, self.successor = tracker, None
+    def switch_to(self, monitor: Monitor) -> None:
+        self.accepted_earlier += self.monitor.accepted
+        self.monitor, self.successor = monitor, None
 
     def extend(self, terminals: tuple[Terminal, ...]) -> None:
         """Takes in new terminals beside the old."""
@@ -75,30 +72,32 @@ class Roster:
     def review_presence(self) -> None:
         """To be called when a terminal has come, fallen silent or come back."""
         live = self._live()
-        if set(live) <= set(self.tracker.terminals):
+        if set(live) <= set(self.monitor.terminals):
             self.successor = None
-        elif not self.tracker.has_model:
-            self._switch_to(self._tracker_for(live))
+        elif not self.monitor.has_model:
+            self.switch_to(self._monitor_for(live))
         elif self.successor is None or self.successor.terminals != live:
-            self.successor = self._tracker_for(live)
-        self.tracker.detector.set_silent(self.presence.silent[self.places(self.tracker.terminals)])
+            self.successor = self._monitor_for(live)
+        self.monitor.detector.set_silent(self.presence.silent[self.places(self.monitor.terminals)])
 
-    def push(self, time_s: Reals, z: Complexes, whole: bool = False) -> Iterator[Happening]:
-        """Frames (rows, 2n) over all the terminals; `whole` if they are known to lack no reading."""
-        if self.successor:
-            for _ in self.successor.push(time_s, self._columns(self.successor, z), whole):
-                pass
-        return self.tracker.push(time_s, self._columns(self.tracker, z), whole)
+    def push(self, time_s: Reals, z: Complexes, whole: bool = False) -> tuple[int, list[Happening]]:
+        """As the monitor's, with frames (rows, 2n) of all terminals; `whole` if they lack no reading."""
+        rows, happenings = self.monitor.push(time_s, self._columns(self.monitor, z), whole)
+        start = 0
+        while self.successor and start < rows:
+            own = self._columns(self.successor, z[start:rows])
+            start += self.successor.push(time_s[start:rows], own, whole)[0]
+        return rows, happenings
 
-    def _columns(self, tracker: Tracker, z: Complexes) -> Complexes:
-        if len(tracker.terminals) == len(self.terminals):
+    def _columns(self, monitor: Monitor, z: Complexes) -> Complexes:
+        if len(monitor.terminals) == len(self.terminals):
             return z
-        places = self.places(tracker.terminals)
+        places = self.places(monitor.terminals)
         return z.take(np.append(places, places + len(self.terminals)), axis=1)
 
     def drop_silent(self, now_s: float) -> None:
         """Goes on from the other terminals' moments where no model can cover for a silent one."""
-        old = self.tracker
+        old = self.monitor
         if old.detector.posterior or not self.presence.silent.any():
             return
         gone, live = self.presence.silent & self.used, set(self._live())
@@ -108,18 +107,6 @@ class Roster:
         waited_s = now_s - self.presence.since_s[gone].min()
         if not old.gathered.frames or waited_s > max(_PATIENCE_S, _PATIENCE_ROWS * self.period_s):
             self.retired |= set(old.terminals) - live if old.has_model else set()
-            self._switch_to(self._tracker_for(kept))
-            self.tracker.take_over(old)
+            self.switch_to(self._monitor_for(kept))
+            self.monitor.take_over(old)
             self.review_presence()
-
-    def refresh(self, now_s: float) -> tuple[Estimate, list[Happening]]:
-        if successor := self.successor:
-            estimate, _ = successor.refresh(now_s)
-            if (
-                estimate.ready
-                or not self.tracker.has_model
-                or successor.gathered.frames > self.tracker.gathered.frames / 2
-            ):
-                self._switch_to(successor)
-                return estimate, []
-        return self.tracker.refresh(now_s)

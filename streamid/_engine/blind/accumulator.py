@@ -62,10 +62,15 @@ class Accumulator:
         self.frames += len(z)
         self._unwatched |= not watched
 
+    def take_unfolded(self, other: Accumulator) -> None:
+        """Goes on with the frames that have come to another since its last fold."""
+        for time_s, z in other._averager.waiting:
+            self.add(time_s, z, watched=not other._unwatched)
+
     def fold(self, steady: Fit | None, inexact: ImpedanceRegression | None) -> Moments:
         """Moves the frames into the window, and gives what they added to it.
 
-        There is a gap where they have wandered from the `steady` fit, or jolt an `inexact` survey.
+        There is a gap where their mean has left the `steady` fit, or a step defies the `inexact` regression.
         """
         blocks, self._unwatched = self._averager.take(despike=self._unwatched), False
         if self.sample:

@@ -1,0 +1,235 @@
+"""Puts one grid's frames, refreshes and fits in an order that depends on the frames' time alone."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from streamid._core.errors import InputError
+from streamid._core.frames import MAX_TERMINALS, Frames, Terminal, in_order
+from streamid._core.messages import Message
+from streamid._core.serialisers import FRAMES, PLAIN, Kind, Record, Serialiser, optional, sequence, set_of
+from streamid._core.settings import Method, Settings
+from streamid._engine.blind.blind_tracker import BlindTracker
+from streamid._engine.contract import Job, Snapshot, Tracker
+from streamid._measurement.moments.blocks import STAMP_SLACK_S, next_tick_s
+from streamid._measurement.moments.pace import PACER, Pacer
+from streamid._measurement.records import Records
+
+_FRAMES_FOR_RATE = 6
+
+
+def _tracker_class(settings: Settings) -> type[Tracker]:
+    return BlindTracker
+
+
+class Sequencer:
+    """Runs no fit itself, except in `run` and `configure`.
+
+    After `offer` or `close`, call `advance`. That stops at the frame where a fit is to be adopted; the
+    sequencer is then `stalled`, and goes on once `adopt` is given the result of its `job`. The job is there
+    from the moment that it is asked for, so it can be started early.
+    """
+
+    def __init__(self, grid: str, settings: Settings, records: Records) -> None:
+        self._grid, self._settings, self._records = grid, settings, records
+        self.prompt = False  # whether every fit is adopted at the frame where it is asked for
+        self._tracker: Tracker | None = None
+        self._pacer: Pacer | None = None
+        self._first: Frames | None = None  # too few to tell the rate
+        self._backlog: Frames | None = None
+        self._known = frozenset[tuple[str, str]]()
+        self._checked: tuple[Terminal, ...] | None = None
+        self._offered_s = self._now_s = self._asked_s = self._adoption_s = -math.inf
+        self._refresh_due = self._closing = False
+        self._frames, self._period_s, self._peak = 0, 1.0, 0.0
+
+    @property
+    def job(self) -> Job | None:
+        return self._tracker.pending if self._tracker else None
+
+    @property
+    def stalled(self) -> bool:
+        return self.job is not None and (self._now_s >= self._adoption_s or self._closing)
+
+    @property
+    def busy(self) -> bool:
+        """Whether work is left. Until it is done, neither `offer` nor `close` may be called."""
+        return self._backlog is not None or self._closing or self.stalled
+
+    def offer(self, frames: Frames) -> None:
+        """Raises `InputError`, and changes nothing, unless the frames go on in time order."""
+        if not len(frames):
+            return
+        if not (frames.time_s[0] > self._offered_s and (frames.time_s[1:] > frames.time_s[:-1]).all()):
+            later = frames.time_s > np.append(self._offered_s, frames.time_s[:-1])
+            raise InputError(
+                f"frames must be in time order, but row {np.argmin(later)} is no later than the one before it"
+            )
+        if frames.terminals != self._checked:
+            self._admit(frames.terminals)
+        self._offered_s, self._peak = float(frames.time_s[-1]), 0.0
+        if self._pacer and not len(frames := self._pacer.paced(frames)):
+            return
+        if self._tracker is None and len(frames := self._after_first(frames)) < _FRAMES_FOR_RATE:
+            self._first = frames
+        else:
+            self._queue(frames)
+
+    def close(self) -> None:
+        """Asks for a last model, if frames have come since the one before. More may be offered afterwards."""
+        if self._first:
+            self._queue(self._first)
+        self._closing = self._tracker is not None
+
+    def rewind(self) -> None:
+        """Lets the next frames be older than the last, as when all clocks come back from a jump ahead."""
+        self._offered_s = self._asked_s = self._adoption_s = -math.inf
+        self._first = None
+
+    def advance(self) -> list[Message]:
+        """The messages up to the next adoption, or to the end of what was offered."""
+        messages: list[Message] = []
+        while tracker := self._tracker:
+            if tracker.wants_fit:
+                messages += self._ask(tracker)
+            elif self.stalled:
+                break
+            elif self._refresh_due and tracker.pending is None:
+                self._refresh_due = False
+                messages += self._refresh(tracker)
+            elif self._backlog is not None:
+                messages += self._watch(tracker, self._backlog)
+            elif self._closing and self._now_s > self._asked_s:
+                messages += [*tracker.release(), *self._ask(tracker)]
+            else:
+                self._closing = False
+                break
+        return messages
+
+    def adopt(self, result: Any) -> list[Message]:
+        """The messages that the job's result brings. `advance` comes next."""
+        return self._tracker.adopt(result, self._now_s) if self._tracker else []
+
+    def run(self) -> list[Message]:
+        """As `advance`, but to the end, with each fit made here when it is due."""
+        messages = self.advance()
+        while self.stalled and (job := self.job):
+            messages += [*self.adopt(job()), *self.advance()]
+        return messages
+
+    def configure(self, settings: Settings, records: Records) -> list[Message]:
+        """Ends a pending fit, and goes on under other settings and records, keeping what still applies."""
+        self._adoption_s, prompt, self.prompt = -math.inf, self.prompt, True
+        messages, self.prompt = self.run(), prompt
+        if _tracker_class(settings) is not _tracker_class(self._settings):
+            self._pacer = None
+            self._start_again()
+        self._settings, self._records = settings, records
+        if self._tracker:
+            self._tracker.configure(settings, records)
+        return messages
+
+    def figures(self) -> dict[str, float]:
+        """The detector's statistic is its highest since the last `offer`."""
+        idle = {"used_frames": 0.0, "detector_threshold": 0.0, "faulty_sensors": 0.0, "armed": 0.0}
+        own = self._tracker.figures() if self._tracker and self._frames else idle
+        skipped = max(self._frames - own["used_frames"], 0)
+        counts = {"frames": self._frames, "skipped_frames": skipped, "detector_statistic": self._peak}
+        return counts | {name: value for name, value in own.items() if name != "used_frames"}
+
+    def snapshot(self) -> Snapshot:
+        """Without the settings and the records, which `restore` must be given."""
+        return _stored(type(self)).write(self)
+
+    @classmethod
+    def restore(
+        cls, snapshot: Snapshot, grid: str, settings: Settings, records: Records, *, same_records: bool
+    ) -> Self:
+        given = {"grid": grid, "settings": settings, "records": records, "same_records": same_records}
+        return _stored(cls).read(snapshot, given)
+
+    @property
+    def _step_s(self) -> float:
+        return self._settings.refresh_s
+
+    def _new_tracker(self) -> Tracker:
+        return _tracker_class(self._settings)(self._grid, self._settings, self._records, self._period_s)
+
+    def _refresh(self, tracker: Tracker) -> list[Message]:
+        return self._ask(tracker)
+
+    def _ask(self, tracker: Tracker) -> list[Message]:
+        events = tracker.ask(self._now_s)
+        delay_s = tracker.pending.delay_s if tracker.pending and not self.prompt else 0.0
+        self._asked_s, self._adoption_s = self._now_s, self._now_s + delay_s - STAMP_SLACK_S
+        return [*events]
+
+    def _watch(self, tracker: Tracker, frames: Frames) -> list[Message]:
+        """Up to the first frame of the next refresh interval, or the frame of the next adoption."""
+        refresh_s = next_tick_s(self._now_s, self._step_s)
+        until_s = refresh_s if tracker.pending is None else min(refresh_s, self._adoption_s)
+        whole = frames.time_s[-1] < until_s
+        rows, events = tracker.watch(
+            frames if whole else frames[: int(np.searchsorted(frames.time_s, until_s)) + 1]
+        )
+        self._backlog = frames[rows:] if rows < len(frames) else None
+        self._frames, self._now_s = self._frames + rows, float(frames.time_s[rows - 1])
+        self._refresh_due |= self._now_s >= refresh_s
+        self._peak = max(self._peak, tracker.take_peak())
+        return [*events]
+
+    def _admit(self, terminals: tuple[Terminal, ...]) -> None:
+        """Refuses too many terminals. Without records, starts again at the pace of the first smart meter."""
+        own = {(terminal.bus, terminal.phase) for terminal in terminals}
+        if not 0 < (count := len(own | self._known)) <= MAX_TERMINALS:
+            raise InputError(f"a grid has 1 to {MAX_TERMINALS} terminals, and this one would have {count}")
+        blind = self._settings.method is not Method.RECORDS
+        if blind and self._pacer is None and not all(terminal.angles for terminal in terminals):
+            self._pacer = Pacer()
+            self._start_again()
+        self._known, self._checked = self._known | own, terminals
+
+    def _start_again(self) -> None:
+        self._tracker = self._first = self._checked = None
+        self._known, self._frames, self._refresh_due = frozenset(), 0, False
+
+    def _after_first(self, frames: Frames) -> Frames:
+        if self._first is None:
+            return frames
+        terminals = in_order([*self._first.terminals, *frames.terminals])
+        a, b = self._first.on(terminals), frames.on(terminals)
+        return Frames(np.append(a.time_s, b.time_s), terminals, np.vstack([a.v, b.v]), np.vstack([a.i, b.i]))
+
+    def _queue(self, frames: Frames) -> None:
+        if self._tracker is None:
+            steps = np.sort(np.diff(frames.time_s[:_FRAMES_FOR_RATE]))
+            self._period_s = max(float(steps[(len(steps) - 1) // 2]), 1e-3) if len(steps) else 1.0
+            self._tracker = self._new_tracker()
+        if not self._frames or frames.time_s[0] < self._now_s:
+            self._now_s = float(frames.time_s[0])
+        self._first, self._backlog = None, frames
+
+
+_TRACKER = Serialiser(
+    lambda tracker: tracker.snapshot(),
+    lambda snapshot, given: _tracker_class(given["settings"]).restore(snapshot, **given),
+)
+
+
+def _stored(kind: type[Kind]) -> Record[Kind]:
+    return Record(
+        kind,
+        "prompt _offered_s _now_s _asked_s _adoption_s _refresh_due _closing _frames _period_s _peak",
+        _tracker=optional(_TRACKER),
+        _pacer=optional(PACER),
+        _first=optional(FRAMES),
+        _backlog=optional(FRAMES),
+        _known=set_of(sequence(PLAIN)),
+        stored_as={"_first": "first_frames", "_known": "known_terminals"},
+        rest=lambda _, given: (
+            {f"_{name}": given[name] for name in ("grid", "settings", "records")} | {"_checked": None}
+        ),
+    )

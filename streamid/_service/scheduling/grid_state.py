@@ -1,0 +1,65 @@
+"""All that decides a grid's further models and events, and its snapshot."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass, field
+
+from streamid._core.messages import Event, Model
+from streamid._core.serialisers import FRAMES, PLAIN, Record, Serialiser, message, optional, sequence
+from streamid._core.settings import Settings
+from streamid._engine.contract import Snapshot
+from streamid._engine.sequencer import Sequencer
+from streamid._measurement.alignment.aligner import Aligner
+from streamid._measurement.alignment.stored_aligner import ALIGNER
+from streamid._measurement.records import Records
+from streamid._service.metrics.figures import Tally
+from streamid._service.scheduling.waiting import Run, Waiting
+
+RECENT_FRAMES = 8
+
+
+@dataclass
+class GridState:
+    """The records can be far larger than all the rest, so only their fingerprint is kept."""
+
+    settings: Settings
+    records_fingerprint: str
+    aligner: Aligner
+    engine: Sequencer
+    waiting: Waiting = field(default_factory=Waiting)
+    tally: Tally = field(default_factory=Tally)
+    recent_s: deque[float] = field(default_factory=lambda: deque(maxlen=RECENT_FRAMES))
+    model: Model | None = None
+    stale: bool = False
+    falls_silent: bool = False  # a silence is among the waiting frames, and is yet to be reported
+    stale_event: Event | None = None
+
+    def snapshot(self) -> Snapshot:
+        """It shares arrays with the state, so it must be copied or packed before the grid goes on."""
+        return _STORED.write(self)
+
+    @staticmethod
+    def restore(snapshot: Snapshot, grid: str, records: Records) -> GridState:
+        """Under the snapshot's settings, and with the records that there are now."""
+        given = {
+            "grid": grid,
+            "settings": Settings.model_validate(snapshot["settings"]),
+            "records": records,
+            "same_records": snapshot["records_fingerprint"] == records.fingerprint,
+        }
+        return _STORED.read(snapshot, given)
+
+
+_STORED = Record(
+    GridState,
+    "records_fingerprint stale falls_silent",
+    settings=Serialiser(lambda own: own.model_dump(mode="json"), lambda _, given: given["settings"]),
+    aligner=ALIGNER,
+    engine=Serialiser(Sequencer.snapshot, lambda snapshot, given: Sequencer.restore(snapshot, **given)),
+    waiting=sequence(Record(Run, "offset", frames=optional(FRAMES)), Waiting),
+    tally=Record(Tally, "records rejected_records models events topology_changes failures"),
+    recent_s=sequence(PLAIN, lambda times_s: deque(times_s, RECENT_FRAMES)),
+    model=optional(message(Model)),
+    stale_event=optional(message(Event)),
+)
