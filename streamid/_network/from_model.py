@@ -5,6 +5,7 @@ from __future__ import annotations
 import cmath
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from streamid._core import messages
 from streamid._core.errors import InputError
 from streamid._core.frames import PHASES, Terminal
+from streamid._core.settings import Method
 from streamid._network.elements import Element, Line, Port, Shunt, Switch
 from streamid._network.estimated import Deviation, EstimatedNetwork
 from streamid._network.network import Bus, Network
@@ -23,6 +25,11 @@ Conductors = tuple[int, ...]
 
 def _numbered(phases: Iterable[str]) -> Conductors:
     return tuple(PHASES.index(phase) + 1 for phase in phases)
+
+
+def is_of_records(model: messages.Model) -> bool:
+    """Whether its buses are the records', and its terminals devices."""
+    return model.method == Method.RECORDS
 
 
 class ModelPlaces:
@@ -65,8 +72,8 @@ class ModelPlaces:
         return meter is None or not meter.element
 
     def of_shunt(self, name: str) -> Port:
-        """Where there are meters, a shunt goes by its bus and not by a device."""
-        if not self._meters:
+        """A shunt of the records goes by its bus and not by a device."""
+        if not is_of_records(self._model):
             return self.of_terminal(name)
         bus, phase, _ = Terminal(name) if name in self.joined else Terminal.parse(name)
         return Port(bus, _numbered(phase) or self._whole)
@@ -86,7 +93,7 @@ class ModelPlaces:
         )
         known: dict[str, Conductors] = {}
         # A meter that the records place may read only some phases of its bus.
-        for bus, conductors in stated if self._meters else self.metered:
+        for bus, conductors in stated if is_of_records(self._model) else self.metered:
             known[bus] = tuple(sorted({*known.get(bus, ()), *conductors}))
         closed = [(one.from_, one.to) for one in self._lines]
         closed += [(one.from_, one.to) for one in self.switches if one.closed]
@@ -121,7 +128,8 @@ def network_of(model: messages.Model) -> EstimatedNetwork:
         conductors = places.between(switch.from_, switch.to)
         start, end = Port(switch.from_, conductors), Port(switch.to, conductors)
         ideal = Switch(switch.name, start, end, np.zeros((len(conductors),) * 2, complex))
-        elements.append(ideal.switched(switch.closed))
+        blown = frozenset((0, c) for c in conductors if PHASES[c - 1] in switch.open_phases)
+        elements.append(replace(ideal, opened=blown) if switch.closed else ideal.switched(False))
     shunts = list(_shunts(places, model.shunts))
     names = [*filter(None, [model.source]), *(port.bus for port in places.metered), *places.joined]
     buses = tuple(map(Bus, dict.fromkeys([*names, *(shunt.port.bus for shunt in shunts)])))

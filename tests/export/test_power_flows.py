@@ -16,6 +16,7 @@ from streamid._core.messages import Model
 from streamid._io.exporters.export_formats import Format
 from streamid._io.exporters.exporter import export_model
 from streamid._io.importers.reference_file import read_reference
+from streamid._network.elements import Line
 
 NAMES = ["007", "7", "Süd", "süd", "=1+1", "it's", "a.b c", "x\nredirect y !", "1-2", 'a;"b"%']
 RADIAL = sim.random_feeder(8, 1, three_phase=True, lateral_share=0)
@@ -235,13 +236,13 @@ def test_the_line_list_is_text_to_a_spreadsheet_and_comes_back_as_records(export
     with path.open(encoding="utf-8-sig", newline="") as file:
         cells = [row["from"] for row in csv.DictReader(file)]
     assert cells == ["'007", "7", "Süd", "süd", "'=1+1", "it's", "a.b c", "'1-2"]
-    records = [(*line.ends, line.name, line.z_ohm) for line in read_reference(path)]
+    records = [(*line.buses, line.name, line.z_ohm[0, 0]) for line in read_reference(path).all(Line).values()]
     assert records == [(a, b, b, 0.8 + 0.6j) for a, b in pairwise(names)]
 
 
 def test_the_pandapower_file_comes_back_as_records(exported):
     path, _ = exported(chain(["007", "7", "Süd"])[0], Format.PANDAPOWER)
-    assert [(line.ends, line.z_ohm) for line in read_reference(path)] == [
+    assert [(line.buses, line.z_ohm[0, 0]) for line in read_reference(path).all(Line).values()] == [
         (("007", "7"), 0.8 + 0.6j),
         (("7", "Süd"), 0.8 + 0.6j),
     ]

@@ -15,8 +15,8 @@ from streamid import Engine, Model, Settings
 from streamid._core.errors import UnsupportedError
 from streamid._core.settings import Method
 from streamid._engine.batch import identify_frames, inputs_of
+from streamid._estimation.papers.accuracy import result_of_model
 from streamid._estimation.papers.registry import ALL_BUT_DEFAULT, METHODS, run_method
-from streamid._estimation.papers.scoring import result_of_model
 from streamid._network.phase_wires import positive_sequence_ohm
 
 FEEDER = sim.random_feeder(6, 1)

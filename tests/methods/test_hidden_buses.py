@@ -12,9 +12,9 @@ from benchmarks.paper_experiments.recursive_grouping import impedance_error, spa
 from streamid._core.errors import UnsupportedError
 from streamid._core.frames import Terminal
 from streamid._core.settings import Method
+from streamid._estimation.papers.accuracy import Truth, jaccard_index, unexplained_share
 from streamid._estimation.papers.contract import Result
 from streamid._estimation.papers.referred_readings import Readings
-from streamid._estimation.papers.scoring import Truth, jaccard_index, unexplained_share
 from streamid._network.equivalents import equivalent_line
 from streamid._network.estimated import EstimatedNetwork
 from streamid._network.network import Network

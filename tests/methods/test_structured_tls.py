@@ -17,9 +17,9 @@ from streamid import Settings
 from streamid._core.errors import UnsupportedError
 from streamid._core.settings import Method
 from streamid._engine.batch import identify_frames
+from streamid._estimation.papers.accuracy import result_of_model
 from streamid._estimation.papers.matrix_lines import incidence
 from streamid._estimation.papers.registry import run_method
-from streamid._estimation.papers.scoring import result_of_model
 from streamid._network.equivalents import equivalent_line
 
 BUSES = 5

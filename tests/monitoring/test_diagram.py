@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from streamid._core.messages import EventKind
+from streamid._core.messages import EventKind, MeterPlace, SwitchState
 from streamid._service.http.page.documents import NEWS_S, detail
 from streamid._service.http.page.lattice import placed
 from streamid._service.status import ServiceStatus
@@ -115,3 +115,28 @@ def test_a_model_from_a_checkpoint_is_drawn(grid):
     restarted = Grid(ServiceStatus())
     restarted.model = grid.model
     assert places(restarted.publish()) == places(grid)
+
+
+def of_records(second, tie_closed):
+    """The feeder with a switch in place of line 3–4, and the tie as the other. Only bus 4 has a device."""
+    states = {"s1": (("3", "4"), not tie_closed), "tie": (TIE, tie_closed)}
+    switches = [
+        SwitchState(name=name, from_=a, to=b, closed=closed, recorded_closed=name == "s1", probability=1)
+        for name, ((a, b), closed) in states.items()
+    ]
+    meters = [MeterPlace(device="pmu", bus="4")]
+    found = model(without(("3", "4")), second, terminals=["pmu"], switches=switches, meters=meters)
+    return found.model_copy(update={"method": "records"})
+
+
+def test_the_records_are_drawn_with_their_switches_and_devices_at_their_buses(grid):
+    records = Grid(ServiceStatus()).publish(of_records(0, tie_closed=False))
+    assert (places(records), unusual_lines(records)) == (places(grid), {TIE: ("open", None)})
+    switches = {one["ends"]: one["switch"] for one in drawn(records)["lines"] if one["switch"]}
+    assert switches == {("3", "4"): "s1", TIE: "tie"}
+
+    records.publish(event(5, EventKind.SENSOR_FAULT, buses=["pmu"]), of_records(10, tie_closed=True))
+    assert (places(records), unusual_lines(records)) == (places(grid), {("3", "4"): ("open", None)})
+    buses = drawn(records)["buses"]
+    assert [bus["name"] for bus in buses if bus["fault"]] == ["4"]
+    assert not any(bus["hidden"] or bus["cut_off"] for bus in buses)

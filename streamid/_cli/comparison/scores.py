@@ -20,10 +20,10 @@ from streamid._core.messages import Model, Part
 from streamid._core.settings import Method
 from streamid._engine.batch import inputs_of
 from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES
+from streamid._estimation.papers.accuracy import Truth, result_of_model, unexplained_share
 from streamid._estimation.papers.contract import Inputs, Result
 from streamid._estimation.papers.referred_readings import Readings, unloaded_of
 from streamid._estimation.papers.registry import ALL_BUT_DEFAULT, run_method
-from streamid._estimation.papers.scoring import Truth, result_of_model, unexplained_share
 from streamid._measurement.records import Records
 
 

@@ -15,7 +15,7 @@ from streamid._core.errors import InputError
 from streamid._core.frames import MAX_TERMINALS, Terminal
 from streamid._core.messages import Matrix, Part
 from streamid._core.wording import listed
-from streamid._estimation.papers.scoring import Truth
+from streamid._estimation.papers.accuracy import Truth
 from streamid._io.text.opening import faults_of
 from streamid._io.text.text_file import TextFile
 from streamid._network.equivalents import equivalent_line

@@ -1,4 +1,4 @@
-"""The board as the documents that the page draws."""
+"""The service's status as the documents that the page draws."""
 
 from __future__ import annotations
 
@@ -9,8 +9,12 @@ from typing import Any
 
 from streamid._core.frames import Terminal
 from streamid._core.messages import Event, EventKind, Model
+from streamid._network.elements import Kind
+from streamid._network.from_model import is_of_records
+from streamid._network.network import Network
+from streamid._network.topology import Islands
 from streamid._service.http.page.lattice import placed
-from streamid._service.http.page.sketch import Islands, branches_of
+from streamid._service.http.page.sketch import branches_of, ends_of, links_of
 from streamid._service.status import GridView, ServiceStatus
 
 # For so much stream time a switching is news, and is marked.
@@ -81,7 +85,15 @@ def _alarm(view: GridView) -> Event | None:
     return None
 
 
-def _phases(model: Model | None) -> dict[str, str]:
+def _bus_of(model: Model | None) -> dict[str, str]:
+    """Each device that the records place at a bus of another name."""
+    return {meter.device: meter.bus for meter in model.meters} if model else {}
+
+
+def _phases(model: Model | None, network: Network) -> dict[str, str]:
+    """Of the buses that are known to be there: those of the records, or else those with a meter."""
+    if model and is_of_records(model):
+        return {bus: "".join(map(network.phase_name, own)) for bus, own in network.conductors.items()}
     phases: defaultdict[str, str] = defaultdict(str)
     for terminal in map(Terminal.parse, model.terminals if model else ()):
         phases[terminal.bus] += terminal.phase
@@ -89,14 +101,15 @@ def _phases(model: Model | None) -> dict[str, str]:
 
 
 def _buses(view: GridView, lines: list[Document]) -> Iterator[Document]:
-    observed, phases = view.observed, _phases(view.model)
-    sketch, metered = observed.sketch, {terminal.bus for terminal in observed.attendance.terminals}
+    observed, sketch, bus_of = view.observed, view.observed.sketch, _bus_of(view.model)
+    phases, metered = _phases(view.model, sketch.network), {one.bus for one in observed.attendance.terminals}
+    faults = {bus_of.get(device, device): fault for device, fault in observed.faults.items()}
     buses = sketch.buses or frozenset(metered)
     source = sketch.source or ""
     wired = Islands(line["ends"] for line in lines)
     connected = Islands(line["ends"] for line in lines if line["state"] != "open")
     for bus, (column, row) in placed(buses, sketch.tree, sketch.source).items():
-        fault = observed.faults.get(bus)
+        fault = faults.get(bus)
         yield {
             "name": bus,
             "column": column,
@@ -113,15 +126,22 @@ def _lines(view: GridView) -> Iterator[Document]:
     model, sketch = view.model, view.observed.sketch
     if model is None:
         return
-    branches = branches_of(model)
+    figures, links = branches_of(model), links_of(sketch.network)
+    switches = {ends_of(switch.from_, switch.to): switch.name for switch in model.switches}
     position = {bus: k for k, bus in enumerate(placed(sketch.buses, sketch.tree, sketch.source))}
-    drawn = filter(sketch.buses.issuperset, {*branches, *sketch.tree, *sketch.switched})
+    drawn = filter(sketch.buses.issuperset, {*links, *sketch.tree, *sketch.switched})
     for ends in sorted(drawn, key=lambda ends: (position[ends[0]], position[ends[1]])):
-        line, switched = branches.get(ends), sketch.switched.get(ends)
+        link, line, switched = links.get(ends), figures.get(ends), sketch.switched.get(ends)
         if switched:
-            state = "closed" if switched.closed or (line and switched.event.phases) else "open"
+            state = (
+                "closed"
+                if switched.closed or (link and link.in_service and switched.event.phases)
+                else "open"
+            )
+        elif link and link.in_service:
+            state = "closed" if model.status == "ready" else "tentative"
         else:
-            state = "unseen" if line is None else "closed" if model.status == "ready" else "tentative"
+            state = "open" if link else "unseen"
         news = None
         if switched and _is_news(switched.event, view):
             verb = "closed" if switched.closed else "opened"
@@ -131,7 +151,8 @@ def _lines(view: GridView) -> Iterator[Document]:
             "in_tree": ends in sketch.tree,
             "state": state,
             "news": news,
-            "transformer": any(line is one for one in model.transformers),
+            "transformer": link is not None and link.kind is Kind.TRANSFORMER,
+            "switch": switches.get(ends),
             "phases": "".join(line.phase_matrix.phases) if line and line.phase_matrix else "",
             "estimate": line.model_dump(include=_LINE_FIELDS) if line and state != "open" else None,
         }

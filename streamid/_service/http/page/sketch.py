@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from itertools import chain
 from typing import NamedTuple
 
 from streamid._core.frames import Terminal
 from streamid._core.messages import Event, EventKind, Line, Model, Pair
+from streamid._network import elements
+from streamid._network.from_model import network_of
+from streamid._network.network import Network
+from streamid._network.phase_wires import positive_sequence_ohm
+from streamid._network.topology import spanning_forest
 
 MAX_SWITCHED_LINES = 200
 
@@ -22,8 +27,14 @@ def ends_of(a: str, b: str) -> Pair:
 
 
 def branches_of(model: Model) -> dict[Pair, Line]:
-    """The lines and transformers."""
+    """The published figures of the lines and transformers."""
     return {ends_of(line.from_, line.to): line for line in chain(model.lines, model.transformers)}
+
+
+def links_of(network: Network) -> dict[Pair, elements.Line]:
+    """What is drawn between each two buses. Of parallel elements, one in service."""
+    lines = sorted(network.all(elements.Line).values(), key=lambda line: line.in_service)
+    return {ends_of(line.start.bus, line.end.bus): line for line in lines}
 
 
 class Switched(NamedTuple):
@@ -32,7 +43,7 @@ class Switched(NamedTuple):
 
 
 class Sketch(NamedTuple):
-    """The buses are placed along `tree`, which spans them.
+    """The newest model's `network`, whose buses are placed along `tree`.
 
     A line that opens stays in the tree and one that closes stays out of it, so a switching moves no bus.
     Only a ready model can correct a tree that a ready model gave, which `settled` holds.
@@ -43,6 +54,7 @@ class Sketch(NamedTuple):
     tree: frozenset[Pair] = frozenset()
     settled: frozenset[Pair] = frozenset()
     switched: Mapping[Pair, Switched] = {}
+    network: Network = Network()
 
     def with_event(self, event: Event) -> Sketch:
         switched = dict(self.switched)
@@ -56,18 +68,29 @@ class Sketch(NamedTuple):
         return self._replace(switched=dict(list(switched.items())[-MAX_SWITCHED_LINES:]))
 
     def with_model(self, model: Model) -> Sketch:
-        branches = branches_of(model)
-        buses = frozenset(chain((Terminal.parse(name).bus for name in model.terminals), *branches))
+        network = network_of(model).network
+        return self._laid_out(network, model)._replace(network=network)
+
+    def _laid_out(self, network: Network, model: Model) -> Sketch:
+        links = links_of(network)
+        branches = {ends: line for ends, line in links.items() if line.in_service}
+        metered = {Terminal.parse(name).bus for name in model.terminals} - {
+            one.device for one in model.meters
+        }
+        buses = frozenset(chain(metered, (meter.bus for meter in model.meters), *links))
         same = buses == self.buses and branches.keys() == self.settled == self.tree
         if same and model.status == "ready" and self.source in buses and not self.switched:
             return self
         # Ties tend to be long, so the shortest lines give the usual shape even to a grid first seen meshed.
-        lines = sorted(branches, key=lambda ends: abs(complex(branches[ends].r_ohm, branches[ends].x_ohm)))
+        lines = sorted(branches, key=lambda ends: abs(positive_sequence_ohm(branches[ends])))
+        lines += [ends for ends in links if ends not in branches]
         if model.status != "ready":
             if self.settled:
-                tree = _spanning(chain(self.settled, (ends for ends in lines if ends in self.tree), lines))
+                tree = spanning_forest(
+                    chain(self.settled, (ends for ends in lines if ends in self.tree), lines)
+                )
                 return self._replace(buses=buses.union(*tree), tree=tree)
-            tree = _spanning(chain(self.tree & branches.keys(), lines))
+            tree = spanning_forest(chain(self.tree & links.keys(), lines))
             return self._replace(buses=buses, source=model.source, tree=tree)
 
         switched = {
@@ -77,35 +100,8 @@ class Sketch(NamedTuple):
             and (one.closed == (ends in branches) or one.event.phases or model.time <= one.event.detected_at)
         }
         known = sorted(ends for ends in self.settled if buses.issuperset(ends))
-        explained = (ends for ends in known if ends in branches or ends in switched)
+        explained = (ends for ends in known if ends in links or ends in switched)
         # Last come lines that have only gone out of sight, such as those of a section without supply.
-        tree = _spanning(chain(explained, lines, known))
+        tree = spanning_forest(chain(explained, lines, known))
         source = self.source if self.settled and self.source in buses else model.source
         return Sketch(buses, source, tree, tree, switched)
-
-
-class Islands:
-    """The sets of buses that lines connect."""
-
-    def __init__(self, lines: Iterable[Pair] = ()) -> None:
-        self._leader: dict[str, str] = {}
-        for ends in lines:
-            self.join(ends)
-
-    def of(self, bus: str) -> str:
-        """A bus that stands for the island."""
-        while (above := self._leader.get(bus, bus)) != bus:
-            self._leader[bus] = self._leader.get(above, above)
-            bus = above
-        return bus
-
-    def join(self, ends: Pair) -> bool:
-        """False if the ends were connected already."""
-        a, b = map(self.of, ends)
-        self._leader[a] = b
-        return a != b
-
-
-def _spanning(lines: Iterable[Pair]) -> frozenset[Pair]:
-    """The lines that close no loop with those before them."""
-    return frozenset(filter(Islands().join, lines))

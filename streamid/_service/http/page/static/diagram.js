@@ -65,8 +65,8 @@ function drawLine(line, places) {
   const ends = line.ends.map((end) => places.get(end));
   const { d, x, y } = line.in_tree ? corner(ends) : arc(ends, [...places.values()]);
   const partial = line.phases && line.phases.length < 3;
-  const flags = { line: true, [line.state]: true, news: line.news, opened: isOpened(line), partial, tie: !line.in_tree };
-  const about = [lineName(line), line.name, line.phases && `phases ${line.phases}`, line.news ?? STATES[line.state]];
+  const flags = { line: true, [line.state]: true, news: line.news, opened: isOpened(line), partial, tie: !line.in_tree, switch: line.switch };
+  const about = [lineName(line), line.name, line.switch && `switch ${line.switch}`, line.phases && `phases ${line.phases}`, line.news ?? STATES[line.state]];
   return svg(
     "g",
     { class: classes(flags), "data-line": lineName(line) },
@@ -74,7 +74,7 @@ function drawLine(line, places) {
     svg("path", { d }),
     !line.in_tree && ends.map((end) => svg("circle", { class: "end", cx: end.x, cy: end.y, r: 7.5 })),
     line.transformer && [-4, 4].map((shift) => svg("circle", { cx: x + shift, cy: y, r: 7 })),
-    (line.news || line.state === "open") && svg("rect", { x: x - 5, y: y - 5, width: 10, height: 10 }),
+    (line.news || line.switch || line.state === "open") && svg("rect", { x: x - 5, y: y - 5, width: 10, height: 10 }),
   );
 }
 
@@ -130,6 +130,7 @@ function legendOf(buses, lines) {
       STATES[state],
       lines.some((line) => line.state === state && !line.news),
     ]),
+    ["line closed switch", "closed switch", lines.some((line) => line.switch && line.state === "closed" && !line.news)],
     ["bus faulty", "faulty sensor", buses.some((bus) => bus.fault)],
     ["bus cut-off", "cut off from the source", buses.some((bus) => bus.cut_off)],
     ["bus junction", "junction without a meter", buses.some((bus) => bus.hidden)],
@@ -139,7 +140,7 @@ function legendOf(buses, lines) {
 
 function drawKey([kind, meaning]) {
   const sample = kind.startsWith("line")
-    ? [svg("path", { d: "M0 7H24" }), /news|open/.test(kind) && svg("rect", { x: 7, y: 2, width: 10, height: 10 })]
+    ? [svg("path", { d: "M0 7H24" }), /news|open|switch/.test(kind) && svg("rect", { x: 7, y: 2, width: 10, height: 10 })]
     : svg("circle", { cx: 16, cy: 7, r: 5 });
   return html("span", {}, svg("svg", { width: 24, height: 14 }, svg("g", { class: kind }, sample)), meaning);
 }

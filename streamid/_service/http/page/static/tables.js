@@ -28,19 +28,24 @@ function drawBars(estimate, largest) {
   return svg("svg", { height: 17, "aria-hidden": true }, bars);
 }
 
+function withoutEstimate(line) {
+  if (line.state === "open") return "out of service";
+  return line.switch ? "a closed switch" : "comes with the next model";
+}
+
 function drawLines(lines) {
   if (!lines.length) return html("p", { class: "empty" }, "No line has been found yet.");
   const sizes = lines.flatMap(({ estimate }) => (estimate ? [estimate.r_ohm, estimate.x_ohm] : []));
   const largest = 1.1 * Math.max(...sizes, 1e-9);
   const row = (line) => {
     const { estimate } = line;
-    const tags = [line.news, estimate?.name, line.transformer && "transformer", line.phases.length < 3 && !line.news && line.phases];
+    const tags = [line.news, estimate?.name ?? line.switch, line.transformer && "transformer", line.phases.length < 3 && !line.news && line.phases];
     const cells = estimate
       ? [
           ...PARTS.map(([, part, deviation]) => html("td", { class: "number" }, withError(estimate[part], estimate[deviation]))),
           html("td", { class: "bars" }, drawBars(estimate, largest)),
         ]
-      : [html("td", { colspan: 3, class: "aside" }, line.state === "open" ? "out of service" : "comes with the next model")];
+      : [html("td", { colspan: 3, class: "aside" }, withoutEstimate(line))];
     return html(
       "tr",
       { class: classes({ news: line.news, tentative: line.state === "tentative" }) },
