@@ -58,7 +58,7 @@ class Pmus:
         self._reported = 0
         # Drawn per terminal, so that a device keeps its errors when others are added.
         draws = [generator(seed, f"gain {device}.{x}").uniform(-1, 1, (2, 2)) for device, x in terminals]
-        ratio, angle = conditions.transformer_error * np.moveaxis(draws, 0, -1)
+        ratio, angle = conditions.transformer_error * np.moveaxis(np.array(draws), 0, -1)
         self._gains = (1 + ratio) * np.exp(1j * angle)
         self._noise = QuickWander(
             generator(seed, "noise"), 4 * len(terminals), conditions.noise_memory, conditions.heavy_tails

@@ -27,6 +27,9 @@ from streamid_sim.circuits._solver.network import Channel
 # Inputs in a block of frames: few enough to stay in the processor's cache. The cuts depend only on the
 # circuit, so the random draws are the same for any meters, length and size of chunk.
 _BLOCK_INPUTS, _BLOCK_FRAMES = 2**17, (32, 1500)
+# A step of this share of the whole load moves the voltage by a thousandth or so. What the linearisation
+# misses of a smaller one is below a PMU's noise.
+_LARGE_STEP = 0.02
 _HAPPENINGS = (Operation, LoadStep, LoadDropout, VoltageSag, TapChange, SensorFault)
 
 
@@ -126,7 +129,7 @@ class Simulation:
             elif isinstance(each, LoadStep | LoadDropout) and each.load.lower() not in grid.loads.names:
                 raise SimulationError(f"{self.plant.master} has no load {each.load!r}")
         loaded = set(grid.loads.ends.ravel().tolist())
-        found = {}
+        found: dict[tuple[str, str], tuple[Channel, Channel]] = {}
         for meter in self.meters:
             if meter.smart == smart:
                 phases = grid.network.meter_channels(*meter.place)
@@ -145,6 +148,7 @@ class Simulation:
         recovery = Recovery(loads, conditions, self.seed, grid.network.unsupplied_share())
         size = int(np.clip(_BLOCK_INPUTS // (len(loads.names) + 1), *_BLOCK_FRAMES))
         coming = with_chance(self.schedule, conditions, loads.consumers_kva, self.seed)
+        large_kva = _LARGE_STEP * np.abs(loads.rated_kva).sum()
         following = next(coming, None)
         near: list[Happening] = []
         for first in range(0, frames, size):
@@ -155,8 +159,11 @@ class Simulation:
                 following = next(coming, None)
             inputs = demand.take(first, size, near)[: frames - first]
             changes = [each for each in near if isinstance(each, Operation | VoltageSag)]
-            edges = {conditions.frame_at(x) for each in changes for x in (each.at_s, each.until_s)}
-            cuts = sorted({0, len(inputs), *(x - first for x in edges if 0 < x - first < len(inputs))})
+            edges = self._edges(changes)
+            steps = self._edges([each for each in near if _is_large_step(each, large_kva)])
+            cuts = sorted(
+                {0, len(inputs), *(x - first for x in edges | steps if 0 < x - first < len(inputs))}
+            )
             parts = []
             for start, stop in itertools.pairwise(cuts):
                 if first + start in edges:
@@ -164,9 +171,15 @@ class Simulation:
                     recovery.supply_changed(
                         (first + start) / conditions.rate_hz, grid.network.unsupplied_share()
                     )
+                if first + start in steps:
+                    grid.expect_step()
                 recovery.apply(first + start, inputs[start:stop])
                 parts.append(grid.phasors(first + start, inputs[start:stop]))
             yield (np.concatenate(parts) if len(parts) > 1 else parts[0]), near
+
+    def _edges(self, happenings: Sequence[Happening]) -> set[int]:
+        """The frames at which they start and end."""
+        return {self.conditions.frame_at(x) for each in happenings for x in (each.at_s, each.until_s)}
 
     def _change(self, grid: Grid, frame: int, changes: Sequence[Operation | VoltageSag]) -> None:
         """Bring the switches and the source to where they are at this frame."""
@@ -184,3 +197,9 @@ class Simulation:
         for _, closed, operation in sorted(due, key=lambda step: step[0]):
             grid.switch(frame, operation.element.lower(), closed, operation.phases)
         grid.sag(factors)
+
+
+def _is_large_step(happening: Happening, large_kva: float) -> bool:
+    if isinstance(happening, LoadStep):
+        return abs(happening.kva) >= large_kva
+    return isinstance(happening, LoadDropout | TapChange)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -46,7 +47,9 @@ class SmartMeters:
             if step:
                 part[:] = np.round(np.rint(part / step) * step, 9)
         time_s = conditions.start_s + self.interval_s * np.arange(means.shape[1])
-        columns = {"time": pa.array(np.rint(time_s * 1e6).astype(np.int64), pa.timestamp("us", "UTC"))}
+        columns: dict[str, Any] = {
+            "time": pa.array(np.rint(time_s * 1e6).astype(np.int64), pa.timestamp("us", "UTC"))
+        }
         for k, (device, phase) in enumerate(terminals):
             missing = generator(seed, f"gaps {device}").random(len(time_s)) < self.gap_share
             label = phase if devices.count(device) > 1 else ""

@@ -92,7 +92,7 @@ class _Appliances:
             _LARGEST_APPLIANCE_SHARE * np.maximum(rated_kw, 0) / self._mean_kw,
         )
         self.mean_kva = self._running * self._mean_kw * (1 + 0.3j)
-        self._on = self._started(self._running, 0, 0)
+        self._on: tuple[np.ndarray, ...] = self._started(self._running, 0, 0)
 
     def _started(self, expected: Reals, first: int, frames: int) -> tuple[Indices, Reals, Reals, Complexes]:
         """The load, first frame, end and power of each appliance that starts."""

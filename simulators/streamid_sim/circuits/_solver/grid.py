@@ -1,7 +1,7 @@
 """The true phasors of a circuit, frame by frame: solved where that is needed, and linearised between."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +39,8 @@ class State:
 
 @dataclass
 class _Solution:
+    """`frame` and `voltages` are those of the solution at which the sensitivities are taken."""
+
     frame: int
     inputs: Complexes
     voltages: Complexes
@@ -70,6 +72,7 @@ class Grid:
         self._solution: _Solution | None = None
         self.network.refresh()
         self._pause = self._paused_until = 0
+        self._stepped = False
         self.history: list[State] = []
         self._note(0)
 
@@ -95,6 +98,10 @@ class Grid:
         """From now on each phase of the source is multiplied by its factor."""
         if (factors != self._sag).any():
             self._sag, self._solution = factors, None
+
+    def expect_step(self) -> None:
+        """Solve the next frame, whose inputs jump."""
+        self._stepped = True
 
     def _note(self, frame: int) -> None:
         self._solution = None
@@ -123,7 +130,14 @@ class Grid:
 
     def _next_frames(self, frame: int, inputs: Complexes) -> Complexes:
         """The channels' values in at least one frame, and in as many as the last solution serves for."""
-        last = self._solution
+        last, stepped, self._stepped = self._solution, self._stepped, False
+        if last and stepped:
+            new = self._solved(frame, inputs[0].astype(complex))
+            moved_v = np.abs(new.values - self._matrix @ last.voltages)[: self._terminals]
+            # Sensitivities cost more than a solution, so those that still hold are kept.
+            holds = last.sensitivities is not None and (moved_v < self._tolerance_v).all()
+            self._solution = replace(last, inputs=new.inputs, values=new.values) if holds else new
+            return new.values[None]
         linear = self._conditions.linear_within_pu and frame >= self._paused_until
         if last and linear and frame < last.frame + _FRAMES_PER_SOLUTION:
             if last.sensitivities is None:
@@ -142,6 +156,7 @@ class Grid:
 
     def _extrapolated(self, solution: _Solution, inputs: Complexes) -> Complexes:
         """Up to the first frame in which a metered voltage has moved too far."""
+        assert solution.sensitivities is not None
         moved = (inputs - solution.inputs.astype(np.complex64)).view(np.float32)
         changes = (moved @ solution.sensitivities).view(np.complex64)
         far = (np.abs(changes[:, : self._terminals]) > self._tolerance_v).any(axis=1)

@@ -109,9 +109,11 @@ class Network:
                     found.setdefault(PHASES[number], ([(1, "", node)], []))[1].append((1, name, conductor))
         return dict(sorted(found.items()))
 
-    def matrix(self, channels: Sequence[Channel]) -> sparse.csr_array:
+    def matrix(self, channels: Sequence[Channel]) -> "sparse.csr_array[np.complex128, tuple[int, int]]":
         """(channels, nodes): takes the node voltages to the channels' values."""
-        rows, columns, values = [], [], []
+        rows: list[int] = []
+        columns: list[int] = []
+        values: list[complex] = []
         for row, channel in enumerate(channels):
             for factor, name, index in channel:
                 nodes = self.connections[name].nodes.ravel().tolist() if name else [index]
@@ -119,7 +121,7 @@ class Network:
                 columns += nodes
                 values += (factor * self._primitives[name][index]).tolist() if name else [factor]
         return sparse.csr_array(
-            (np.array(values, complex), (rows, columns)), (len(channels), len(self.nodes))
+            (np.array(values, np.complex128), (rows, columns)), (len(channels), len(self.nodes))
         )
 
     def sensitivities(
@@ -138,12 +140,12 @@ class Network:
         rows = np.concatenate([self._rows, dead, plus, minus, plus, minus])
         columns = np.concatenate([self._columns, dead, plus, minus, minus, plus])
         linear = np.concatenate([self._siemens, np.full(len(dead), _LEAK_S)])
-        pairs = [
+        along_real, along_imaginary = [
             np.concatenate([turn * linear, each, each, -each, -each])
             for turn, each in ((1, by_real), (1j, by_imaginary))
         ]
         # The transpose is factored, so that the work is one solution per channel and not one per load.
-        transposed = _real_form(rows, columns, *pairs, (size, size)).T.tocsc()[2:, 2:]
+        transposed = _real_form(rows, columns, along_real, along_imaginary, (size, size)).T.tocsc()[2:, 2:]
         reads = channels.tocoo()
         wanted = _real_form(reads.row, reads.col, reads.data, 1j * reads.data, (channels.shape[0], size))
         response = np.zeros((2 * size, 2 * channels.shape[0]))

@@ -22,7 +22,7 @@ class Regulators:
         self.channels: list[Channel] = []
         self.taps: dict[str, int] = {}
         self._windings: list[tuple[str, int]] = []
-        settings = []
+        settings: list[list[float]] = []
         for name in engine.names("regcontrol"):
             control, windings = self._dss.RegControls, self._dss.Transformers
             control.Name(name.partition(".")[2])
