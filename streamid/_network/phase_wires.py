@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from streamid._core.arrays import Complexes
@@ -11,25 +13,27 @@ from streamid._network.kron import kron_reduced
 from streamid._network.sequences import self_less_mutual
 
 
-def _closed(line: Line) -> list[int]:
-    ends = zip(line.start.conductors, line.end.conductors, strict=True)
-    return [k for k, (a, b) in enumerate(ends) if (0, a) not in line.opened and (1, b) not in line.opened]
+@lru_cache(maxsize=256)
+def _conducting(
+    starts: tuple[int, ...], ends: tuple[int, ...], opened: frozenset[tuple[int, int]]
+) -> tuple[list[int], list[int]]:
+    """The places of the closed conductors, and of the phases among them. Few lines differ in this."""
+    pairs = enumerate(zip(starts, ends, strict=True))
+    closed = [k for k, (a, b) in pairs if (0, a) not in opened and (1, b) not in opened]
+    return closed, sorted((k for k in closed if 1 <= starts[k] <= len(PHASES)), key=starts.__getitem__)
 
 
 def closed_phases(line: Line) -> list[int]:
     """The places in the line's matrices of the phases that conduct, in the order a, b, c."""
-    conductors = line.start.conductors
-    if conductors == (1,) and not line.opened:
-        return [0]
-    return sorted((k for k in _closed(line) if 1 <= conductors[k] <= len(PHASES)), key=conductors.__getitem__)
+    return _conducting(line.start.conductors, line.end.conductors, line.opened)[1].copy()
 
 
 def phase_impedance(line: Line) -> Complexes:
     """Among the `closed_phases`, with any neutral taken as grounded at both ends."""
-    if len(line.z_ohm) == 1 or (line.start.conductors == (1, 2, 3) and not line.opened):
+    closed, phases = _conducting(line.start.conductors, line.end.conductors, line.opened)
+    if phases == closed and len(closed) == len(line.z_ohm):
         return line.z_ohm
-    closed = _closed(line)
-    kept = np.array([closed.index(k) for k in closed_phases(line)], int)
+    kept = np.array([closed.index(k) for k in phases], int)
     return kron_reduced(line.z_ohm.take(closed, 0).take(closed, 1), kept)
 
 

@@ -87,7 +87,7 @@ def spanning_forest(lines: Iterable[Ends]) -> frozenset[Ends]:
 
 
 def _graph(count: int, ends: Indices, lengths: Reals | None = None) -> csr_array[np.float64]:
-    weights = np.ones(len(ends)) if lengths is None else lengths
+    weights = np.ones(len(ends)) if lengths is None else lengths.astype(np.float64)
     return csr_array((weights, (ends[:, 0], ends[:, 1])), shape=(count, count))
 
 

@@ -39,7 +39,7 @@ def truth(recording):
 
 def test_every_method_is_scored_against_the_truth_beside_the_recording(recording):
     found = entries(recording)
-    assert set(found) == set(Method)
+    assert set(found) == set(Method) - {Method.RECORDS}
     biased = found.pop("spectral-map")
     for entry in found.values():
         assert (entry["reason"], entry["jaccard"], entry["lines"]) == (None, 1, 4)

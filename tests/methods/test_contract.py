@@ -38,7 +38,7 @@ def assert_right(case, result, tolerance):
 
 
 def test_every_name_has_a_method():
-    assert {Method.LIKELIHOOD, *ALL_BUT_DEFAULT} == set(Method)
+    assert {Method.LIKELIHOOD, Method.RECORDS, *ALL_BUT_DEFAULT} == set(Method)
 
 
 @pytest.mark.parametrize("method", GENERAL)

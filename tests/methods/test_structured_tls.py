@@ -20,7 +20,9 @@ from streamid._engine.batch import identify_frames
 from streamid._estimation.papers.accuracy import result_of_model
 from streamid._estimation.papers.matrix_lines import incidence
 from streamid._estimation.papers.registry import run_method
+from streamid._measurement.records import Records
 from streamid._network.equivalents import equivalent_line
+from streamid._network.network import Network
 
 BUSES = 5
 H = incidence(np.column_stack([np.arange(BUSES - 1), np.arange(1, BUSES)]), BUSES).T
@@ -126,7 +128,8 @@ def test_records_that_do_not_match_the_meters_are_refused(lines, reason):
 def test_open_lines_are_passed_over():
     case = published_case(BUSES, 6, seed=1)
     tie = equivalent_line(("1", "5"), closed=False)
-    result = run_method(Method.STRUCTURED_TLS, replace(case.inputs, reference=(*case.inputs.reference, tie)))
+    records = Records(Network.of([*case.network.elements, tie]))
+    result = run_method(Method.STRUCTURED_TLS, replace(case.inputs, reference=records))
     assert (len(result.lines), result.notes) == (BUSES - 1, [])
 
 

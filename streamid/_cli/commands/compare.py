@@ -7,6 +7,7 @@ import typer
 
 from streamid._cli import options
 from streamid._cli.rendering.terminal import show, show_json
+from streamid._core.errors import SettingsError
 from streamid._core.settings import Method
 
 Methods = Annotated[
@@ -50,6 +51,10 @@ def compare(
         check_plot(plot)
     truth = truth or truth_beside(files)
     true_model = TrueModel.read(truth, reading.options.encoding) if truth else None
+    if Method.RECORDS in (methods or ()):
+        raise SettingsError(
+            "--method records: compare runs the methods that find the lines from the readings"
+        )
     setup = load_setup(grid, config, Method.LIKELIHOOD, reference, reading.options)
     with aligned(open_recording(files, reading, grid), setup.wait_s, "Comparing") as chunks:
         comparison = compare_methods(chunks, setup, methods or list(Method), true_model)

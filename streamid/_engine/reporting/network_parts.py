@@ -6,7 +6,7 @@ import cmath
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,7 +98,9 @@ def _is_same(one: Deviation | None, other: Deviation | None) -> bool:
 def _spans(element: Element) -> list[tuple[int, str, str]]:
     """For each bus beyond the first: the number of its port, the first bus, and it."""
     if isinstance(element, Line):
-        return [(1, element.start.bus, element.end.bus)] if closed_phases(element) else []
+        return (
+            [] if element.opened and not closed_phases(element) else [(1, element.start.bus, element.end.bus)]
+        )
     buses = element.buses
     return [(k, buses[0], bus) for k, bus in enumerate(buses) if bus not in buses[:k] and k]
 
@@ -114,12 +116,13 @@ def _as_line(element: Element, port: int, deviation: Deviation | None) -> tuple[
 
 
 def _conductors(network: Network) -> Iterator[tuple[tuple[str, str], str]]:
-    order = network.bus_index
+    order, name_of = network.bus_index, cache(network.phase_name)
     for element in network.elements:
         for port, a, b in _spans(element) if element.in_service else ():
-            line, ends = _as_line(element, port, None)[0], (a, b) if order[a] < order[b] else (b, a)
+            line = element if isinstance(element, Line) else _as_line(element, port, None)[0]
+            ends = (a, b) if order[a] < order[b] else (b, a)
             for k in closed_phases(line):
-                yield ends, network.phase_name(line.start.conductors[k])
+                yield ends, name_of(line.start.conductors[k])
 
 
 def _line(network: Network, line: Line, deviation: Deviation | None, backwards: bool) -> messages.Line:
@@ -163,7 +166,9 @@ def _entry_deviations(
         return np.empty(0), np.empty(0)
     if deviation.entries:
         real, imag = deviation.entries
-        return real.take(places, 0).take(places, 1), imag.take(places, 0).take(places, 1)
+        if places == list(range(len(real))):
+            return real, imag
+        return real[np.ix_(places, places)], imag[np.ix_(places, places)]
     unit = np.eye(len(matrix))
     return (
         deviation.real * (np.abs(matrix.real / scalar.real) if scalar.real else unit),

@@ -4,21 +4,26 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from itertools import product
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from streamid._core.arrays import Reals
+from streamid._core.arrays import Complexes, Indices, Reals
 from streamid._core.frames import PHASES
 from streamid._estimation.likelihood.equations import Equations
 from streamid._estimation.likelihood.gauss_newton import Fit
 from streamid._estimation.likelihood.posterior import Posterior
+from streamid._estimation.likelihood.structure import Topology
 from streamid._estimation.regression.phase_layout import Layout
 from streamid._network.elements import Element, Line, Port, Shunt
 from streamid._network.estimated import Deviation, EstimatedNetwork
 from streamid._network.network import Bus, Network
 from streamid._network.ratio_lines import EquivalentTransformer, RatioLine
+
+NameOf = Callable[[tuple[str, str]], str | None]
 
 PART_OF_COMPLEX = 0.5**0.5  # a real or an imaginary part has half of a complex variance
 # A regulator moves the voltage by up to a tenth, and does not turn it.
@@ -46,55 +51,82 @@ def _conductors(layout: Layout) -> list[int]:
     return [PHASES.index(layout.phase_name(phase) or "a") + 1 for phase in range(layout.width)]
 
 
+class _Slot(NamedTuple):
+    """What the topology fixes of one element. `square` picks its matrix from the padded ones."""
+
+    place: int
+    square: tuple[int | Indices, ...]
+    ports: tuple[Port, ...]
+    opened: frozenset[tuple[int, int]]
+    ratio: Complexes | None
+    is_transformer: bool
+
+
+# Most refreshes change only the values, so each topology's slots are kept for as long as it lives.
+_SLOTS: WeakKeyDictionary[Topology, list[_Slot]] = WeakKeyDictionary()
+
+
+def _slots(topology: Topology) -> Iterator[_Slot]:
+    layout, conductor = topology.layout, _conductors(topology.layout)
+    ratios = {line: ratio for line, _, _, ratio in topology.outwards}
+    for index in [*ratios, *(k for k in range(len(topology.elements)) if k not in ratios)]:
+        edge, ratio = topology.elements[index], None
+        phases = list(edge.phases)
+        ports = tuple(Port(layout.buses[bus], tuple(conductor[p] for p in phases)) for bus in edge.buses)
+        levels = topology.level[layout.slots[list(edge.buses)][:, phases]]
+        if (levels != levels[0]).any():
+            # The fit has the impedance on the side of the first bus, so the ratio stands at the second.
+            ports, ratio = ports[::-1], levels[0] / levels[1]
+        opened = [conductor[p] for p in phases if not topology.closed[index, p]]
+        yield _Slot(
+            index,
+            (index,) if len(phases) == layout.width else (index, *np.ix_(phases, phases)),
+            ports,
+            frozenset(product(range(len(ports)), opened)),
+            ratio,
+            _is_transformer(ratios.get(index, 1)),
+        )
+
+
+def _element(slot: _Slot, matrix: Complexes, in_phases: bool, name_of: NameOf) -> Element:
+    if len(slot.ports) == 1:
+        return Shunt("", slot.ports[0], matrix, opened=slot.opened)
+    start, end = slot.ports
+    name = name_of((start.bus, end.bus)) or ""
+    if slot.ratio is None:
+        return Line(name, start, end, matrix, opened=slot.opened, has_zero_sequence=in_phases)
+    kind = EquivalentTransformer if slot.is_transformer else RatioLine
+    return kind(name, start, end, matrix, ratio=slot.ratio, opened=slot.opened, has_zero_sequence=in_phases)
+
+
 def fitted_network(
     equations: Equations,
     deviations: Reals,
     entry_deviations: Reals | None = None,
-    name_of: Callable[[tuple[str, str]], str | None] = lambda _: None,
+    name_of: NameOf = lambda _: None,
 ) -> EstimatedNetwork:
-    """The lines that carry current, from the source outwards, and then the other elements in order.
+    """The lines that carry current, in the order of the buses that they feed, and then the other elements.
 
     The deviations are as `deviations_of` gives them. Without `entry_deviations` only the positive sequence
     was fitted. A line has the name that `name_of` gives its ends.
     """
-    topology, layout = equations.topology, equations.topology.layout
-    conductor, buses, level = _conductors(layout), layout.buses, topology.level
-    ratios = {line: ratio for line, _, _, ratio in topology.outwards}
-    order = [*ratios, *(k for k in range(len(topology.elements)) if k not in ratios)]
-    one_level, all_closed = (level == level[0]).all(), (topology.closed == topology.phases).all()
-    in_phases, scalar_deviations = entry_deviations is not None and layout.width > 1, deviations.tolist()
-    elements: list[Element] = []
-    known = {}
-    for place, index in enumerate(order):
-        edge = topology.elements[index]
-        phases, conductors = list(edge.phases), tuple([conductor[phase] for phase in edge.phases])
-        square = (index,) if len(phases) == layout.width else (index, *np.ix_(phases, phases))
-        start, matrix = Port(buses[edge.a], conductors), equations.matrices[square]
-        element: Element
-        if edge.is_shunt:
-            element = Shunt("", start, matrix)
-        else:
-            end = Port(buses[edge.b], conductors)
-            name = name_of((start.bus, end.bus)) or ""
-            element = Line(name, start, end, matrix, has_zero_sequence=in_phases)
-            if not one_level:
-                near, far = level[layout.slots[[edge.a, edge.b]][:, phases]]
-                if (near != far).any():
-                    # The fit has the impedance on the side of `a`, so the ratio stands at `b`.
-                    kind = EquivalentTransformer if _is_transformer(ratios.get(index, 1)) else RatioLine
-                    element = kind(name, end, start, matrix, ratio=near / far, has_zero_sequence=in_phases)
-        if not all_closed and (opened := [conductor[p] for p in phases if not topology.closed[index, p]]):
-            ports = range(len(element.ports))
-            element = replace(element, opened=frozenset((port, one) for port in ports for one in opened))
-        elements.append(element)
-        if index < len(scalar_deviations):
-            entries = (entry_deviations[square],) * 2 if in_phases and entry_deviations is not None else None
-            known[place] = Deviation(scalar_deviations[index], scalar_deviations[index], entries)
+    topology, layout, matrices = equations.topology, equations.topology.layout, equations.matrices
+    if topology not in _SLOTS:
+        _SLOTS[topology] = list(_slots(topology))
+    slots, scalars = _SLOTS[topology], deviations.tolist()
+    entries = entry_deviations if layout.width > 1 else None
+    elements = tuple([_element(slot, matrices[slot.square], entries is not None, name_of) for slot in slots])
     return EstimatedNetwork(
-        Network(tuple(map(Bus, buses)), tuple(elements), equivalent=not layout.phase_name(0)),
-        known,
-        source=buses[topology.source],
-        unmeasured=frozenset(np.flatnonzero(topology.is_idle[order]).tolist()),
+        Network(tuple(map(Bus, layout.buses)), elements, equivalent=not layout.phase_name(0)),
+        {
+            k: Deviation(scalars[place], scalars[place], None if entries is None else (entries[square],) * 2)
+            for k, (place, square, *_) in enumerate(slots)
+            if place < len(scalars)
+        },
+        source=layout.buses[topology.source],
+        unmeasured=frozenset(
+            k for k, slot in enumerate(slots) if topology.elements[slot.place] in topology.idle
+        ),
         labels={
             (bus, PHASES.index(phase) + 1): f"{bus}.{label}"
             for bus, mapping in layout.relabelled().items()

@@ -200,7 +200,7 @@ class Script:
             )
 
     def _loads_and_shunts(self, network: Network) -> Iterator[str]:
-        at_buses = defaultdict(list)
+        at_buses: dict[str, list[str]] = defaultdict(list)
         shunts = [shunt for one in network.all(Transformer).values() for shunt in magnetising_shunts(one)]
         for load in network.all(Load).values():
             at_buses[load.bus] += self._load(load)
