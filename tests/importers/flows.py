@@ -11,6 +11,7 @@ from streamid._network.power_flow import PowerFlow
 
 TOLERANCE_PU = 1e-5
 EVERY_KIND = Path(__file__).parent / "every_kind.dss"
+SETTLE = ("solve maxiterations=100 maxcontroliter=100", "set controlmode=off tolerance=1e-10")
 SMALL = """\
 new circuit.small basekv=12.47 bus1=head
 new line.L1 bus1=head bus2=Mill length=1 units=km
@@ -42,9 +43,7 @@ def solved(master):
     """OpenDSS with its controls settled, and then held."""
     dss = opendssdirect.NewContext()
     dss.Basic.AllowChangeDir(False)
-    dss.Text.Command(f'redirect "{master}"')
-    dss.Text.Command("solve maxiterations=100 maxcontroliter=100")
-    dss.Text.Command("set controlmode=off tolerance=1e-10")
+    dss.Text.Commands([f'redirect "{master}"', *SETTLE])
     return dss
 
 

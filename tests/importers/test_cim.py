@@ -2,6 +2,8 @@
 
 import math
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from streamid._io.importers.reference_file import read_reference
 from tests.importers.flows import (
     EVERY_KIND,
     PUBLIC,
+    SETTLE,
     SMALL,
     TOLERANCE_PU,
     by_name,
@@ -21,11 +24,22 @@ from tests.importers.flows import (
     written,
 )
 
+EXPORT = """
+import sys
+sys.modules["pandas"] = None
+import opendssdirect as dss
+*commands, export = sys.stdin.read().splitlines()
+dss.Text.Commands(commands)
+for load in dss.Loads:
+    load.Yearly("")
+dss.Text.Command(export)
+"""
 
-def exported(dss, path):
-    # With a load shape on each of ckt7's loads, the exporter of dss_capi 0.14.5 crashes. A snapshot uses none.
-    dss.Text.Command("batchedit load..* yearly=none")
-    dss.Text.Command(f'export cim100 file="{path}"')
+
+def exported(master, path, edits=()):
+    """In a process of its own and without load shapes, since dss_capi 0.14.5's exporter can crash."""
+    commands = "\n".join([f'redirect "{master}"', *SETTLE, *edits, "solve", f'export cim100 file="{path}"'])
+    subprocess.run([sys.executable, "-c", EXPORT], input=commands, text=True, check=True)
     return path
 
 
@@ -37,50 +51,59 @@ def content(path):
 def forget_what_is_not_exported(dss):
     """Sets these to what streamid assumes in their place."""
     edits = ["set loadmult=1", "batchedit load..* vminpu=0.6 vmaxpu=9 cvrwatts=1 cvrvars=2"]
-    dss.Circuit.SetActiveBus("none")
-    wired = set(dss.Circuit.AllNodeNames())
     for load in dss.Loads:
-        bus, (start, end, *_) = dss.CktElement.BusNames()[0].split(".")[0].lower(), dss.CktElement.NodeOrder()
-        single = load.Phases() == 1
-        if single and load.IsDelta() and not end and f"{bus}.{start % 3 + 1}" in wired:
-            edits.append(f"edit load.{load.Name()} bus1={bus}.{start}.{start % 3 + 1}")
+        bus, end = dss.CktElement.BusNames()[0].split(".")[0], dss.CktElement.NodeOrder()[1]
+        if load.IsDelta() and not end:
+            # A "delta" load from one phase to ground is exported as one on all three.
+            edits.append(f"edit load.{load.Name()} phases=3 conn=delta bus1={bus}")
         dss.Circuit.SetActiveBus(bus)
-        factor = math.sqrt(3) if load.IsDelta() or not single else 2 if 0 < end < 4 else 1
+        factor = math.sqrt(3) if load.IsDelta() or load.Phases() > 1 else 2 if 0 < end < 4 else 1
         edits.append(f"edit load.{load.Name()} kv={factor * dss.Bus.kVBase()}")
+    # OpenDSS solves a single-phase code of sequence values with Z1, and exports (2 Z1 + Z0) / 3.
+    restated = {code.Name() for code in dss.LineCodes if code.Phases() == 1 and code.IsZ1Z0()}
+    for name in restated:
+        dss.LineCodes.Name(name)
+        code = dss.LineCodes
+        edits.append(
+            f"edit linecode.{name} rmatrix={code.Rmatrix()} xmatrix={code.Xmatrix()} cmatrix={code.Cmatrix()}"
+        )
     for line in dss.Lines:
+        if line.LineCode() in restated and not line.IsSwitch():
+            length = f"length={line.Length()} units={line.Units().name.replace('meter', 'm')}"
+            edits.append(f"edit line.{line.Name()} linecode={line.LineCode()} {length}")
         if line.IsSwitch():
             edits.append(f"edit line.{line.Name()} r1=1e-5 r0=1e-5 x1=0 x0=0 c1=0 c0=0")
-    for edit in edits:
-        dss.Text.Command(edit)
+    dss.Text.Commands(edits)
+    return edits
 
 
 @pytest.mark.parametrize("master", PUBLIC)
 def test_the_power_flow_is_that_of_opendss_but_for_what_the_export_loses(master, tmp_path):
     dss = solved(master)
-    as_written, path = voltages(dss), exported(dss, tmp_path / "first.xml")
+    as_written, path = voltages(dss), exported(master, tmp_path / "first.xml")
     network = read_reference(path)
-    forget_what_is_not_exported(dss)
+    forgotten = forget_what_is_not_exported(dss)
     as_exported = voltages(dss)
-    assert content(exported(dss, tmp_path / "second.xml")) == content(path)
+    assert content(exported(master, tmp_path / "second.xml", forgotten)) == content(path)
     print(f"as written {worst_pu(network, as_written):.2g}, as exported {worst_pu(network, as_exported):.2g}")
     assert worst_pu(network, as_exported) < TOLERANCE_PU
     assert len(network.notes) == 1
 
 
 def test_every_kind_of_element(tmp_path):
-    # The export has no place for fixed taps, a leading delta, load models 6 to 8 or a load's neutral.
+    # The export has no place for fixed taps, a leading delta, load models 6 to 8 or a neutral.
     edits = (
-        "edit transformer.sub taps=[1 1 1]\nedit transformer.lead leadlag=lag\nedit load.m6 model=1 bus1=g.1\n"
+        "edit transformer.sub taps=[1 1 1]\nedit load.m6 model=1 bus1=g.1\n"
         "edit load.m7 model=3\nedit load.m8 model=1\nedit pvsystem.pv bus1=g\nedit line.l2 linecode=seq\n"
         "new transformer.up buses=[ter hv] conns=[delta wye] kvs=[4.16 69] kvas=[900 900]\n"
         "new xfmrcode.pad conns=[delta wye] kvs=[12.47 .48] kvas=[300 300] xhl=4 %imag=1 %noloadloss=.3\n"
         "new transformer.pad xfmrcode=pad buses=[b pad]\nnew load.pad bus1=pad kv=.48 kw=200\ncalcv"
     )
-    master = written(tmp_path, EVERY_KIND.read_text() + edits)
+    master = written(tmp_path, EVERY_KIND.read_text().replace("leadlag=lead", "") + edits)
     dss = solved(master)
-    forget_what_is_not_exported(dss)
+    forgotten = forget_what_is_not_exported(dss)
     true_v = voltages(dss)
-    network = read_reference(exported(dss, tmp_path / "all.xml"))
+    network = read_reference(exported(master, tmp_path / "all.xml", forgotten))
     assert worst_pu(network, true_v) < TOLERANCE_PU
     found, original = by_name(network), by_name(read_reference(master))
     assert set(original) - set(found) == {"line.tie", "load.gone"}
@@ -121,7 +144,7 @@ def test_lines_that_are_given_by_their_wires(tmp_path, geometry):
         tmp_path,
         f"{SMALL}{geometry}edit line.l1 geometry=g length=1 units=km\nset voltagebases=[12.47]\ncalcv",
     )
-    network = read_reference(exported(solved(master), tmp_path / "wires.xml"))
+    network = read_reference(exported(master, tmp_path / "wires.xml"))
     line, true = by_name(network)["line.l1"], by_name(read_reference(master))["line.l1"]
     # OpenDSS derives a wire's resistance from its DC value and the skin effect, and CIM gives the AC value.
     assert np.abs(line.z_ohm - true.z_ohm).max() < 0.01 * np.abs(true.z_ohm).max()
@@ -132,9 +155,8 @@ def test_lines_that_are_given_by_their_wires(tmp_path, geometry):
 @pytest.fixture(scope="module")
 def small_xml(tmp_path_factory):
     folder = tmp_path_factory.mktemp("cim")
-    return exported(
-        solved(written(folder, SMALL + "set voltagebases=[12.47]\ncalcv")), folder / "small.xml"
-    ).read_text()
+    master = written(folder, SMALL + "set voltagebases=[12.47]\ncalcv")
+    return exported(master, folder / "small.xml").read_text()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "iso-8859-1"])
@@ -150,7 +172,7 @@ def test_equipment_of_another_kind_is_named(tmp_path, small_xml):
     network = read_reference(
         written(tmp_path, text.replace("cim:EnergyConsumer>", "cim:AsynchronousMachine>"), "x.xml")
     )
-    assert network.notes[1] == "left out, since streamid has no model of a AsynchronousMachine: farm"
+    assert network.notes[-1] == "left out, since streamid has no model of AsynchronousMachine: farm"
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,9 @@ def test_the_power_flow_is_that_of_opendss(master):
     network = read_reference(master)
     assert worst_pu(network, voltages(solved(master))) < TOLERANCE_PU
     assert network.notes == ()
+    for line in network.all(Line).values():
+        if line.code in network.catalogue and line.length_m:
+            assert np.allclose(network.catalogue[line.code] * line.length_m, line.z_ohm, rtol=1e-4), line.name
 
 
 @pytest.mark.parametrize(
@@ -88,10 +91,20 @@ def test_kinds_states_and_descriptions():
 
 
 def test_voltages_are_rated_without_bases_and_what_is_left_out_is_named(tmp_path):
-    more = "new transformer.t buses=[mill lv] conns=[wye delta] kvs=[12.47 .4]\nnew isource.odd bus1=mill amps=1\n"
+    more = "new transformer.t buses=[mill lv] conns=[wye delta] kvs=[12.47 .4]\nnew isource.odd bus1=mill\n"
     network = read_reference(written(tmp_path, SMALL + more, "Master.txt"))
     assert [math.sqrt(3) * bus.nominal_v for bus in network.buses] == pytest.approx([12470] * 3 + [400])
     assert network.notes == ("left out, since streamid has no model of them: isource.odd",)
+
+
+def test_equipment_that_nothing_feeds_is_named(tmp_path):
+    network = read_reference(
+        written(tmp_path, SMALL + "new load.c bus1=farm.3 phases=1\nnew load.x bus1=mil")
+    )
+    assert network.notes == (
+        "no line or transformer joins these buses to a source: mil",
+        "these loads are on a phase that no line or transformer brings to their bus: load.c",
+    )
 
 
 def test_controls_that_hunt_leave_the_scripts_state_with_a_note(tmp_path):
@@ -99,12 +112,13 @@ def test_controls_that_hunt_leave_the_scripts_state_with_a_note(tmp_path):
         "new transformer.r buses=[mill out] kvs=[12.47 12.47] taps=[1 1.0125]\n"
         "new regcontrol.r transformer=r winding=2 vreg=123.4 band=0.01 ptratio=60\n"
         "new capacitor.c bus1=mill kvar=9000\n"
-        "new capcontrol.c capacitor=c element=line.l1 terminal=2 type=voltage ptratio=60 on=120.1 off=120.2\nsolve"
+        "new capcontrol.c capacitor=c element=line.l1 terminal=2 type=voltage ptratio=60 on=120.1 off=120.2\n"
     )
     network = read_reference(written(tmp_path, SMALL + more))
     assert "its controls do not settle" in network.notes[0]
     assert by_name(network)["transformer.r"].windings[1].taps == (1.0125,) * 3
     assert by_name(network)["capacitor.c"].in_service
+    assert read_reference(written(tmp_path, SMALL + more + "solve")).notes == network.notes
 
 
 def test_a_project_from_windows(tmp_path):
@@ -117,7 +131,8 @@ def test_a_project_from_windows(tmp_path):
     script = (
         f"{head} ! Größe\r\n/* redirect none\r\nnew line.no */\r\nvar @lines=(sub folder\\lines.dss)\r\n"
         'REDIR @lines\r\nredirect "C:\\Users\\me\\feeder\\Empty.dss" // blank\r\n'
-        'new loadshape.s npts=2 mult=(file=shape.CSV)\r\ncalcv\r\nset datapath="SUB FOLDER"\r\nBusCoords XY.csv\r\n'
+        "new loadshape.s npts=2 mult=(file=shape.CSV)\r\ncalcv\r\n"
+        'set datapath="SUB FOLDER"\r\nBusCoords XY.csv\r\n'
     )
     network = read_reference(written(tmp_path, script.encode("cp1252")))
     assert list(by_name(network)) == ["vsource.source", "line.l1", "line.l2", "load.farm", "load.süd"]
@@ -144,7 +159,8 @@ def test_errors_name_the_file_and_line(tmp_path, line, cause):
 
 def test_nothing_is_written_run_or_loaded(tmp_path):
     commands = (
-        f"set datapath={tmp_path}\nsolve\nshow voltages\nexport voltages {tmp_path}/v.csv\nsave circuit dir={tmp_path}/c\n"
+        f"set datapath={tmp_path}\nsolve\nshow voltages\nexport voltages {tmp_path}/v.csv\n"
+        f"save circuit dir={tmp_path}/c\n"
         f"doscmd touch {tmp_path}/ran\nnew generator.g bus1=mill usermodel=mine.dll\n"
         "new loadshape.s npts=1 mult=[1] action=dblsave\nsolve mode=yearly"
     )
@@ -191,7 +207,7 @@ def test_limits_on_time_and_memory(tmp_path, monkeypatch):
     with pytest.raises(InputError, match=r"(?i)memory"):
         read_reference(written(tmp_path, SMALL + "new loadshape.huge npts=2000000000 mult=[1]"))
     monkeypatch.setattr(master_file, "MAX_CPU_S", 1)
-    with pytest.raises(InputError, match="longer than the limit of 1 s"):
+    with pytest.raises(InputError, match=r"line 5: .* longer than the limit of 1 s"):
         read_reference(
             written(tmp_path, SMALL + "solve tolerance=0 miniterations=2000000000 maxiter=2000000000")
         )

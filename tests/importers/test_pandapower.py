@@ -46,7 +46,8 @@ def every_kind():
     pp.create_ext_grid(net, hv, 1.02, 12)
     pp.create_transformer3w_from_parameters(
         net, hv, mv, third, 110, 21, 10.5, 40, 30, 15, 12, 8, 10, 0.3, 0.3, 0.4, 30, 0.4, 0, 150,
-        tap_side="mv", tap_step_percent=1.5, tap_step_degree=0, tap_pos=-2, tap_neutral=0, tap_min=-9, tap_max=9, tap_changer_type="Ratio",
+        tap_side="mv", tap_step_percent=1.5, tap_step_degree=0, tap_pos=-2, tap_neutral=0,
+        tap_min=-9, tap_max=9, tap_changer_type="Ratio",
     )  # fmt: skip
     pp.create_line(net, mv, a, 3, "NA2XS2Y 1x185 RM/25 12/20 kV", name="cable", parallel=2)
     pp.create_line_from_parameters(

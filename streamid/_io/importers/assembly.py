@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from streamid._core.arrays import Complexes
 from streamid._io.importers.model_limits import check_size
-from streamid._network.elements import GROUND, Element, Port, Source, Transformer, Winding
+from streamid._network.elements import GROUND, Element, Load, Port, Source, Transformer, Winding
 from streamid._network.network import Bus, Network
 
 _NAMES_SHOWN = 5
@@ -60,8 +60,18 @@ def assemble(
             notes.add("no line or transformer joins these buses to a source", bus.name)
     if not rated_v:
         notes.add("nothing supplies the model", "it has no source")
+    for name in _unwired_loads(elements):
+        notes.add("these loads are on a phase that no line or transformer brings to their bus", name)
     check_size(len(settled), len(elements))
     return Network(tuple(settled), tuple(elements), origin=origin, catalogue=catalogue, notes=notes.lines())
+
+
+def _unwired_loads(elements: Sequence[Element]) -> list[str]:
+    wired: dict[str, set[int]] = {}
+    for port in (port for element in elements if not isinstance(element, Load) for port in element.ports):
+        wired.setdefault(port.bus, set()).update(port.conductors)
+    loads = (one for one in elements if isinstance(one, Load) and one.bus in wired)
+    return [load.name for load in loads if {1, 2, 3}.intersection(load.ports[0].conductors) - wired[load.bus]]
 
 
 def _rated_voltages(elements: Sequence[Element]) -> dict[str, float]:

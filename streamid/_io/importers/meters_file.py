@@ -64,7 +64,7 @@ def device_problems(records: Records, terminals: Iterable[Terminal]) -> list[str
             problems.append(f"device {device!r} is neither in the meters file nor a bus of the model{hint}")
         elif meter.bus and not network.equivalent:
             present = {network.phase_name(conductor) for conductor in network.conductors[meter.bus]} - {"n"}
-            # A meter on another phase than recorded is for the method to find; one on more phases is misplaced.
+            # Another phase than recorded is for the method to find. More phases mean another bus.
             if len(read) > len(present):
                 problems.append(
                     f"device {device!r} reads the phases {''.join(sorted(read))}, "

@@ -42,7 +42,7 @@ def read_records(
     options: ReadOptions | None = None,
     method: Method = Method.RECORDS,
 ) -> Records:
-    """Empty without a reference. The other methods take only its lines from a pandapower file without meters."""
+    """Empty without a reference. Of a pandapower file without meters, other methods take only the lines."""
     if reference is None:
         return Records()
     options = options or ReadOptions()

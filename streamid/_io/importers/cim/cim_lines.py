@@ -92,7 +92,8 @@ class Lines:
             for pole in self._document.pointing_at(switch.key, "SwitchPhase", "Switch")
         ] or [((1, 2, 3), (1, 2, 3), True)]
         start, end = self._connectivity.buses_of(switch, 2)
-        near, far = (sum((pole[side] for pole in poles), ()) for side in (0, 1))
+        near = tuple(conductor for own, _, _ in poles for conductor in own)
+        far = tuple(conductor for _, own, _ in poles for conductor in own)
         return Switch(
             start=Port(start, near),
             end=Port(end, far),

@@ -37,8 +37,8 @@ from streamid._network.sequences import BALANCED, from_sequences
 _CONSUMERS = ("EnergyConsumer", "ConformLoad", "NonConformLoad")
 _GENERATORS = ("SynchronousMachine", "PowerElectronicsConnection")
 _LOST_IN_EXPORT = (
-    "OpenDSS's CIM export omits fixed taps, disabled elements, the load multiplier, and loads' own voltage "
-    "ratings and limits; give the master file if you have it"
+    "OpenDSS's CIM export omits some of a circuit, such as fixed taps, disabled elements and loads' own "
+    "voltage ratings; give the master file if you have it"
 )
 
 
@@ -74,13 +74,13 @@ class _Reader:
         )
         for equipment in dict.fromkeys(connected):
             if equipment.kind not in (*self._makers, "BusbarSection", "Junction"):
-                self._notes.add(
-                    f"left out, since streamid has no model of a {equipment.kind}", equipment.name
-                )
+                self._notes.add(f"left out, since streamid has no model of {equipment.kind}", equipment.name)
         for taps in document.all(*(kind for kind in document.by_kind if kind.startswith("PhaseTapChanger"))):
             self._notes.add("these phase shifters are taken to be at neutral", taps.name)
         network = assemble(self._connectivity.buses(), elements, "CIM", self._lines.catalogue(), self._notes)
-        return _with_loads_rated(network)
+        nominal_v = {bus.name: bus.nominal_v or 1.0 for bus in network.buses}
+        loads = network.all(Load).items()
+        return network.with_elements({k: replace(x, rated_v=x.rated_v * nominal_v[x.bus]) for k, x in loads})
 
     def _elements(self, equipment: Resource) -> list[Element]:
         try:
@@ -134,7 +134,7 @@ class _Reader:
         yield kind(port=port, y_s=y_s, **labels(kind.kind, bank)).switched(sections > 0)
 
     def _loads(self, equipment: Resource) -> Iterator[Element]:
-        """One load, or one per phase where they differ. `rated_v` is still in per unit of the bus's voltage."""
+        """One load, or one per phase where they differ. `rated_v` is still in per unit."""
         is_consumer = equipment.kind in _CONSUMERS
         link = "EnergyConsumer" if is_consumer else equipment.kind
         # CIM counts what a generator consumes, and OpenDSS's export what it produces.
@@ -157,24 +157,6 @@ class _Reader:
         return {"PhotovoltaicUnit": "pvsystem", "BatteryUnit": "storage"}.get(
             unit.kind if unit else "", "generator"
         )
-
-
-def _with_loads_rated(network: Network) -> Network:
-    """At their buses' voltages. A lone delta leg to a phase that its bus lacks ends at ground, as in OpenDSS."""
-    wired = {
-        (port.bus, conductor)
-        for element in network.elements
-        if not isinstance(element, Load)
-        for port in element.ports
-        for conductor in port.conductors
-    }
-    rated = {}
-    for k, load in network.all(Load).items():
-        (start, end), *others = load.legs
-        legs = load.legs if others or (load.bus, end) in wired else ((start, GROUND),)
-        nominal_v = network.buses[network.bus_index[load.bus]].nominal_v or 1.0
-        rated[k] = replace(load, legs=legs, rated_v=load.rated_v * nominal_v)
-    return network.with_elements(rated)
 
 
 def _terms(characteristic: Resource, part: str) -> Terms:

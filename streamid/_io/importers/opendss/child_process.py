@@ -24,7 +24,7 @@ def main() -> None:
     guards = confine(scratch, request["cpu_s"], request["memory_bytes"])
     try:
         runner.run(Path(request["script"]))
-        runner.place = ""
+        runner.move_to("")
         answer = dump_circuit(dss)
         answer |= {"notes": runner.notes + answer["notes"], "guards": guards}
     except (InputError, OSError, MemoryError, dss.DSSException) as error:

@@ -126,9 +126,15 @@ class _Converter:
         found: dict[str, Complexes] = {}
         for code in self._circuit["properties"]["linecode"]:
             if metres := _METRES.get(code["units"]):
+                # A line of one phase takes the positive sequence alone from a code of sequence values.
+                names = (
+                    ("r1", "x1")
+                    if code["nphases"] == 1 and code["r1"] is not None
+                    else ("rmatrix", "xmatrix")
+                )
+                r_ohm, x_ohm = (np.atleast_2d(code[name]) for name in names)
                 to_frequency = self._circuit["frequency_hz"] / code["basefreq"]
-                z_ohm = np.array(code["rmatrix"]) + 1j * to_frequency * np.array(code["xmatrix"])
-                found[code["name"].lower()] = z_ohm / metres
+                found[code["name"].lower()] = (r_ohm + 1j * to_frequency * x_ohm) / metres
         for line in elements:
             if isinstance(line, Line) and line.code and line.length_m:
                 found.setdefault(line.code, line.z_ohm / line.length_m)
@@ -217,7 +223,7 @@ class _Converter:
             response = CONSTANT_ADMITTANCE
         if given.get("model") == 3:
             self._notes.add("holds the reactive power of the solution, not its voltage", item.name)
-        rated_kw = given.get("kw", given.get("pmpp", 0))
+        rated_kw = given.get("kw") or given.get("pmpp") or 0
         unit = _consumer(item, -1e3 * complex(rated_kw, given.get("kvar") or 0) / item.phases, response)
         if not np.any(state.get("powers", 0)):
             return unit

@@ -12,6 +12,7 @@ from typing import Any
 
 from streamid._core.errors import InputError
 from streamid._io.importers.opendss.dss_elements import network_of
+from streamid._io.importers.opendss.script_runner import PLACE_FILE
 from streamid._network.network import Network
 
 # Both are about ten times what the largest model that is accepted needs.
@@ -47,8 +48,9 @@ def run_script(path: Path, encoding: str | None = None) -> dict[str, Any]:
         str(Path(__file__).parents[4]),
         *(entry for entry in sys.path if Path(entry).is_absolute()),
     ]
-    too_long = InputError(f"the script runs for longer than the limit of {MAX_CPU_S} s")
     with tempfile.TemporaryDirectory(prefix="streamid-") as scratch:
+        place = Path(scratch, PLACE_FILE)
+        place.touch()
         try:
             child = subprocess.run(
                 [sys.executable, "-I", "-B", "-c", _START, *search_path],
@@ -59,13 +61,18 @@ def run_script(path: Path, encoding: str | None = None) -> dict[str, Any]:
                 timeout=_WAIT_PER_CPU_S * MAX_CPU_S,
             )
         except subprocess.TimeoutExpired:
-            raise too_long from None
-    if sys.platform != "win32" and child.returncode == -signal.SIGXCPU:
-        raise too_long
-    if child.returncode or not child.stdout:
-        last_words = child.stderr.decode(errors="replace").strip().rpartition("\n")[2][:300]
-        raise InputError(f"OpenDSS stopped on this script: {last_words or f'exit status {child.returncode}'}")
+            child = None
+        if child is None or child.returncode or not child.stdout:
+            line = place.read_text(errors="replace").partition("\n")[0]
+            raise InputError(f"{line}: {_why_stopped(child)}".removeprefix(": "))
     answer: dict[str, Any] = json.loads(child.stdout)
     if "error" in answer:
         raise InputError(answer["error"])
     return answer
+
+
+def _why_stopped(child: subprocess.CompletedProcess[bytes] | None) -> str:
+    if child is None or (sys.platform != "win32" and child.returncode == -signal.SIGXCPU):
+        return f"the script runs for longer than the limit of {MAX_CPU_S} s"
+    last_words = child.stderr.decode(errors="replace").strip().rpartition("\n")[2][:300]
+    return f"OpenDSS crashed: {last_words or f'exit status {child.returncode}'}"

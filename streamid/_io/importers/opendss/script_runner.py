@@ -6,6 +6,7 @@ here, so that Windows paths work, errors have their file and line, and nothing i
 
 from __future__ import annotations
 
+import os
 import re
 import shutil
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ from streamid._io.text.text_file import TextFile
 
 MAX_SCRIPT_BYTES = 128 << 20
 MAX_NESTING = 32
+PLACE_FILE = "place"  # in the scratch folder, so that a crash or a hang has its line too
 SNAPSHOT_MODE = 0
 UNSETTLED_CONTROLS = 485  # OpenDSS's number for "Max Control Iterations Exceeded"
 
@@ -45,6 +47,7 @@ _READS_A_FILE = frozenset({"buscoords", "latlongcoords", "giscoords", "uuids"})
 
 _VALUE = r"""(?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|[^\s,)\]}"'!]+)"""
 _FIRST_WORD = re.compile(r"""[\s,]*["']?(~|[^\s,="'!]*)["']?(\s*=)?""")
+_ARGUMENT = re.compile(rf"[\s,]*(?:\w+\s*=\s*)?({_VALUE})")
 _DATA_FILE = re.compile(rf"\b((?:csv|pqcsv|sng|dbl)?file)\s*=\s*({_VALUE})", re.IGNORECASE)
 _DATA_PATH = re.compile(rf"\bdatap\w*\s*=\s*({_VALUE})", re.IGNORECASE)
 _LIBRARY = re.compile(rf"\b(?:userm|shaftm|dynadl)\w*\s*=\s*{_VALUE}", re.IGNORECASE)
@@ -61,6 +64,7 @@ class ScriptRunner:
         self._folder = scratch
         self._running: list[Path] = []
         self._copies: dict[Path, str] = {}
+        self._place_file = os.open(scratch / PLACE_FILE, os.O_WRONLY | os.O_CREAT)
         self.place = ""
         self.notes: list[str] = []
 
@@ -76,13 +80,18 @@ class ScriptRunner:
         prefix = f"{path.resolve()}, " if self._running else ""
         self._running.append(path.resolve())
         for number, line in _statements(file.whole(MAX_SCRIPT_BYTES) if file else ""):
-            self.place = f"{prefix}line {number}"
+            self.move_to(f"{prefix}line {number}")
             if not line.isascii():
                 line = _without_comment(line)
                 if file and not line.isascii():
                     line = file.name(line, "a name")
             self._do(line)
         self._running.pop()
+
+    def move_to(self, place: str) -> None:
+        self.place = place
+        os.lseek(self._place_file, 0, os.SEEK_SET)
+        os.write(self._place_file, os.fsencode(place) + b"\n")
 
     def _text_file(self, path: Path) -> TextFile | None:
         """None for an empty file, as converters write for each kind of equipment that a feeder lacks."""
@@ -115,9 +124,10 @@ class ScriptRunner:
         return next((command for command in self._commands if command.startswith(word)), word)
 
     def _argument(self, rest: str) -> str:
-        self._dss.Parser.CmdString(rest.strip())
-        self._dss.Parser.NextParam()
-        return self._expanded(self._dss.Parser.StrValue())
+        """The first value, without its name or quotes."""
+        found = _ARGUMENT.match(_without_comment(rest))
+        value = found[1] if found else ""
+        return self._expanded(value[1:-1].strip() if value.startswith(tuple("\"'([{")) else value)
 
     def _expanded(self, name: str) -> str:
         """With the value of a script's variable in place of its name."""

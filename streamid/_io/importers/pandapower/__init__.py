@@ -1,1 +1,1 @@
-"""The JSON that pandapower writes, read as plain data: its own loader imports whatever module a file names."""
+"""pandapower's JSON, read as plain data: its own loader imports whatever module a file names."""

@@ -122,7 +122,7 @@ def _short_circuit_pu(record: Record, side: str = "") -> complex:
 def _equivalent_circuit(
     record: Record, sides: tuple[str, ...], ratios: list[complex], rated_mva: float
 ) -> tuple[Complexes, Complexes]:
-    """The leakage, and a shunt for each winding, that equal pandapower's T: a star with the core in one arm."""
+    """The leakage and each winding's shunt that equal pandapower's T: a star with the core in one arm."""
     if len(sides) == 2:
         arms = np.array([_short_circuit_pu(record), 0])
     else:
