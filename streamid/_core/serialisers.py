@@ -1,7 +1,7 @@
 """Explicit serialisers between objects and plain, named data.
 
-Plain data are dicts with text keys, lists, text, numbers, booleans, None and NumPy arrays. They name no class:
-each serialiser says what is stored, under which name, and what is worked out again.
+Plain data are dicts with text keys, lists, text, numbers, booleans, None and NumPy arrays. They name no
+class: each serialiser says what is stored, under which name, and what is worked out again.
 
 >>> from dataclasses import dataclass
 >>> @dataclass

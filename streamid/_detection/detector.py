@@ -130,12 +130,12 @@ class Detector:
                 return
 
     def withdraw_after(self, decided_s: float) -> None:
-        """Forgets the frames that follow a verdict, so that `watch` ends there. They are to be given again."""
+        """Forgets the frames that follow a verdict, so that `watch` ends there. They must come again."""
         kept = int(np.flatnonzero(self._time_s <= decided_s).max(initial=-1)) + 1
         self._time_s, self._held = self._time_s[:kept], self._held[:kept]
 
     def would_clear(self, i: Complexes, v: Complexes) -> bool:
-        """Whether these frames (rows, n), such as those that the model came from, would raise no suspicion."""
+        """Whether frames (rows, n), such as those that the model came from, would raise no suspicion."""
         if self._baseline is None:
             return False
         span = self.limits.scan_frames

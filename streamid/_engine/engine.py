@@ -17,7 +17,10 @@ class Engine:
     """
 
     def __init__(
-        self, grid: str = "default", settings: Settings | None = None, reference: Records | None = None
+        self,
+        grid: str = "default",
+        settings: Settings | None = None,
+        reference: Records | tuple[()] | None = (),
     ):
         self._sequencer = Sequencer(grid, settings or Settings(), reference or Records())
 

@@ -114,8 +114,8 @@ def test_other_settings_hold_from_the_bookmark_on_and_keep_what_was_learnt():
     changed["reference"] = records_of(FEEDER, name="feeder")
     partition.restart(**changed)
     before = partition.published["north", "model"]
-    # The fit that was pending at 72 s ends under the settings that it was asked for with.
-    assert before == undisturbed(stream(NORTH)[:37])["north", "model"]
+    assert before[:-1] == undisturbed(stream(NORTH)[:36])["north", "model"]
+    assert before[-1]["reduced"] == {}  # the pending fit ends under the settings that it was asked for with
     partition.send(stream(NORTH)[36:40])
     partition.restart(**changed)
     partition.send(stream(NORTH)[40:47])

@@ -234,9 +234,9 @@ class Monitor:
             happenings += self.detector.disarm(now_s)
         if learnt.posterior:
             self.detector.doubted = estimate.doubted
-        if (posterior := learnt.posterior or self.detector.posterior) and estimate.moments.frames:
-            if self.learner.noise:
-                self.detector.arm(posterior, self.learner.noise, estimate.moments.mean)
+        posterior = learnt.posterior or self.detector.posterior
+        if posterior and estimate.moments.frames and self.learner.noise:
+            self.detector.arm(posterior, self.learner.noise, estimate.moments.mean)
         return [*happenings, *learnt.drifted]
 
     def rearm(self) -> None:

@@ -125,7 +125,7 @@ class Pipeline:
         self._hold(self.state.aligner.collect(), offset)
 
     def step(self) -> list[Output]:
-        """Take the engine up to its next adoption, with the fit that it has stopped for or with new frames."""
+        """Take the engine up to its next adoption, with the fit that it stopped for or with new frames."""
         engine, frames, fit = self.state.engine, None, Timed(None, 0.0)
         messages: list[Message] = []
         if stalled := engine.stalled and engine.job:
