@@ -1,17 +1,23 @@
 """The meters file, and what `inspect` says of it and of the model."""
 
 import json
+import re
+from unittest import mock
 
 import pytest
+import structlog.testing
 from typer.testing import CliRunner
 
 from streamid._cli.app import app
+from streamid._cli.playback import load_setup
 from streamid._core.errors import InputError
 from streamid._io.importers.meters_file import read_meters
 from streamid._io.importers.reference_file import read_reference
 from streamid._io.text.read_options import ReadOptions
 from streamid._measurement.records import Meter
 from streamid._network.equivalents import as_three_phase
+from streamid._service.configuration import grid_records
+from streamid._service.configuration.config import load_config
 from tests.importers.flows import SMALL, written
 
 METERS = "device,bus,element\nPMU 1,head,line.l1\n007,farm,\n"
@@ -94,6 +100,21 @@ def test_inspect_checks_a_recordings_devices(tmp_path, master):
         "device 'PMU1' is neither in the meters file nor a bus of the model; did you mean PMU 1?",
         "device '007' reads the phases ab, but bus farm has only b",
     }
+
+
+def test_the_commands_and_the_service_warn_of_what_is_left_out(tmp_path, capsys):
+    master, meters = (
+        written(tmp_path, SMALL + "new isource.odd bus1=mill"),
+        written(tmp_path, METERS, "m.csv"),
+    )
+    setup = load_setup("default", None, None, master, ReadOptions(), meters)
+    assert (setup.settings.method, len(setup.reference.meters)) == ("records", 2)
+    assert re.fullmatch(r"warning: .*master\.dss: left out, .*: isource\.odd\n", capsys.readouterr().err)
+    config = written(tmp_path, '[grids.north]\nreference = "master.dss"\nmeters = "m.csv"', "streamid.toml")
+    with structlog.testing.capture_logs() as logged, mock.patch.object(grid_records, "configure_logs"):
+        records_of = grid_records.read_all_records(load_config(config))
+    assert (records_of("north").meters, bool(records_of("south"))) == (setup.reference.meters, False)
+    assert [entry["note"] for entry in logged] == list(setup.reference.network.notes)
 
 
 def test_a_line_list_on_three_phases(tmp_path):

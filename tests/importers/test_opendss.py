@@ -213,6 +213,15 @@ def test_limits_on_time_and_memory(tmp_path, monkeypatch):
         )
 
 
+@on_linux
+def test_a_read_only_container(tmp_path, monkeypatch):
+    def none_is_writable():
+        raise FileNotFoundError
+
+    monkeypatch.setattr(master_file.tempfile, "gettempdir", none_is_writable)
+    assert len(read_reference(written(tmp_path, SMALL)).buses) == 3
+
+
 def test_a_model_past_the_limit_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(model_limits, "MAX_BUSES", 2)
     with pytest.raises(InputError, match="past the limit of 2 buses"):

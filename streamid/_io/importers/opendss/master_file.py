@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -18,6 +19,7 @@ from streamid._network.network import Network
 # 12,500 buses take 5 s and 300 MB, so both leave room for the largest model that is accepted.
 MAX_CPU_S = 120
 MAX_MEMORY_BYTES = 4 << 30
+_SHARED_MEMORY = "/dev/shm"
 _WAIT_PER_CPU_S = 5  # on a busy machine, or a slow share
 
 # The package's __init__ is passed over, since importing the public API takes longer than a small circuit.
@@ -48,7 +50,7 @@ def run_script(path: Path, encoding: str | None = None) -> dict[str, Any]:
         str(Path(__file__).parents[4]),
         *(entry for entry in sys.path if Path(entry).is_absolute()),
     ]
-    with tempfile.TemporaryDirectory(prefix="streamid-") as scratch:
+    with tempfile.TemporaryDirectory(prefix="streamid-", dir=_temporary_folder()) as scratch:
         place = Path(scratch, PLACE_FILE)
         place.touch()
         try:
@@ -69,6 +71,16 @@ def run_script(path: Path, encoding: str | None = None) -> dict[str, Any]:
     if "error" in answer:
         raise InputError(answer["error"])
     return answer
+
+
+def _temporary_folder() -> str:
+    """A container with a read-only file system still has its shared memory."""
+    try:
+        return tempfile.gettempdir()
+    except FileNotFoundError:
+        if os.access(_SHARED_MEMORY, os.W_OK):
+            return _SHARED_MEMORY
+        raise InputError("running a script needs a folder that can be written; name one in TMPDIR") from None
 
 
 def _why_stopped(child: subprocess.CompletedProcess[bytes] | None) -> str:
