@@ -103,7 +103,7 @@ def test_overdue_fits_hold_up_neither_another_grids_alarm_nor_a_checkpoint(aside
     assert len(alarms(partition)) == 4
 
 
-def test_a_silence_is_reported_without_waiting_for_the_last_model(aside, gate):
+def test_a_silence_follows_the_last_model_even_across_a_crash(aside, gate):
     steady, partition = Partition(checkpoint_s=3600), Partition(aside, checkpoint_s=3600)
     for each in (steady, partition):
         each.send([seconds("north", 0, 79)])
@@ -111,11 +111,13 @@ def test_a_silence_is_reported_without_waiting_for_the_last_model(aside, gate):
     steady.fall_silent()
     gate.grids = {"north"}
     partition.fall_silent()
-    assert partition.outputs[-1].kind == "stream_stale"
+    assert ("north", "event") not in partition.published
+    assert partition.service_status.grids["north"].figures["streamid_stream_stale"] == 1
     partition.restart()
     gate.opened.set()
     work_off(partition)
     assert partition.published == steady.published
+    assert partition.outputs[-1].kind == "stream_stale"
 
 
 @pytest.mark.parametrize("large_terminals", [100, 5])
@@ -186,4 +188,5 @@ def test_waiting_frames_are_no_silence(aside, gate):
     gate.opened.set()
     work_off(partition)
     partition.fall_silent()
+    work_off(partition)
     assert [event["kind"] for event in partition.published["north", "event"]] == ["stream_stale"]

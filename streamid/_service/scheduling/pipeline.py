@@ -136,8 +136,11 @@ class Pipeline:
         elif not engine.busy:
             self._engine_offset = self.state.waiting.first_offset
             frames = self.state.waiting.take(self.state.settings.refresh_s)
-            messages += self._close() if frames is None else self._offer(frames)
-        messages += engine.advance()
+            if frames is None:
+                engine.close()
+            else:
+                messages += self._offer(frames)
+        messages += [*engine.advance(), *self._silence()]
         self._start_fit()
         self._engine_figures = engine.figures()
         self._observer.pushed(frames, self._engine_figures, fit.seconds + time.perf_counter() - started_s)
@@ -156,7 +159,7 @@ class Pipeline:
         self._hold([*self.state.aligner.flush(), None], offset)
 
     def fall_silent(self, offset: int = 0) -> None:
-        """Flush, and say after the last frame that the stream is stale."""
+        """Flush, and say after the last model that the stream is stale."""
         self.state.stale = self.state.falls_silent = True
         self.flush(offset)
 
@@ -235,11 +238,13 @@ class Pipeline:
         summary = f"Readings resumed with the frame of {_clock(first_s)}, {gap_s:.2f} s after the last."
         return [self._event(EventKind.STREAM_RESUMED, first_s, summary, stale.id)]
 
-    def _close(self) -> list[Message]:
+    def _silence(self) -> list[Message]:
+        """Its event follows the last model, so that a reader who sees it has all that the stream gave."""
         state = self.state
-        state.engine.close()
-        falls_silent, state.falls_silent = state.falls_silent, False
-        if state.stale_event or not (falls_silent and state.recent_s):
+        if not state.falls_silent or state.engine.busy or any(run.frames is None for run in state.waiting):
+            return []
+        state.falls_silent = False
+        if state.stale_event or not state.recent_s:
             return []
         last_s = state.recent_s[-1]
         summary = f"No readings for over {self.patience_s:g} s; the last frame is of {_clock(last_s)}."
