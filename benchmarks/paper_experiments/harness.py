@@ -17,7 +17,7 @@ from streamid._core.settings import Method, Settings
 from streamid._engine.batch import identify_frames
 from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES
 from streamid._estimation.papers.accuracy import Truth, result_of_model
-from streamid._estimation.papers.contract import Inputs, Result
+from streamid._estimation.papers.method_inputs import Inputs, Result
 from streamid._estimation.papers.referred_readings import unloaded_of
 from streamid._estimation.papers.registry import run_method
 from streamid._estimation.regression.impedance_regression import regress_impedances

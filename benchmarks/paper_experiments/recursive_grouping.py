@@ -13,7 +13,7 @@ from streamid._cli.comparison.score_table import rounded
 from streamid._core.frames import Terminal
 from streamid._core.settings import Method
 from streamid._estimation.papers.accuracy import visible_lines
-from streamid._estimation.papers.contract import Result
+from streamid._estimation.papers.method_inputs import Result
 
 from .harness import Case, cell
 from .inverse_power_flow import SNR_125_DB

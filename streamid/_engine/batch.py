@@ -15,7 +15,7 @@ from streamid._engine.blind.blind_job import Fitted
 from streamid._engine.blind.blind_tracker import BlindTracker
 from streamid._engine.contract import Tracker
 from streamid._engine.sequencer import Sequencer
-from streamid._estimation.papers.contract import Inputs
+from streamid._estimation.papers.method_inputs import Inputs
 from streamid._measurement.records import Records
 
 _GROWTH_BETWEEN_FITS = 2.0

@@ -14,6 +14,7 @@ from streamid._core.serialisers import FRAMES, PLAIN, Kind, Record, Serialiser, 
 from streamid._core.settings import Method, Settings
 from streamid._engine.blind.blind_tracker import BlindTracker
 from streamid._engine.contract import Job, Snapshot, Tracker
+from streamid._engine.records.records_tracker import RecordsTracker
 from streamid._measurement.moments.blocks import STAMP_SLACK_S, next_tick_s
 from streamid._measurement.moments.pace import PACER, Pacer
 from streamid._measurement.records import Records
@@ -22,7 +23,7 @@ _FRAMES_FOR_RATE = 6
 
 
 def _tracker_class(settings: Settings) -> type[Tracker]:
-    return BlindTracker
+    return RecordsTracker if settings.method is Method.RECORDS else BlindTracker
 
 
 class Sequencer:

@@ -140,5 +140,5 @@ class PowerFlow:
         )
 
     def response(self, rows: Sparse) -> Reals:
-        """(2 rows, 2 size): how complex rows on x answer currents injected at nodes and emfs in branches."""
-        return np.asarray(self.jacobian.solve(as_real(rows).T.toarray(), trans="T").T)
+        """(k, 2 size): how real `rows` (k, 2 size) on x answer currents injected and emfs in branches."""
+        return np.asarray(self.jacobian.solve(rows.T.toarray(), trans="T").T)

@@ -13,7 +13,7 @@ from streamid._core.errors import UnsupportedError
 from streamid._core.frames import Terminal
 from streamid._core.settings import Method
 from streamid._estimation.papers.accuracy import Truth, jaccard_index, unexplained_share
-from streamid._estimation.papers.contract import Result
+from streamid._estimation.papers.method_inputs import Result
 from streamid._estimation.papers.referred_readings import Readings
 from streamid._network.equivalents import equivalent_line
 from streamid._network.estimated import EstimatedNetwork

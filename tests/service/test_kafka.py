@@ -51,7 +51,7 @@ def finish_with_last_model(site, service, **settings):
     """The silence is left to a second process, so that a slow machine cannot bring one about too early."""
     finish(site, service)
     successor = site.fork(stale_s=0.5, **settings)
-    assert successor.wait_for_log("event")["kind"] == "stream_stale"
+    until(lambda: any(entry["kind"] == "stream_stale" for entry in successor.logged("event")), "silence")
     assert successor.terminate() == 0
 
 

@@ -21,7 +21,7 @@ from streamid._core.settings import Method
 from streamid._engine.batch import inputs_of
 from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES
 from streamid._estimation.papers.accuracy import Truth, result_of_model, unexplained_share
-from streamid._estimation.papers.contract import Inputs, Result
+from streamid._estimation.papers.method_inputs import Inputs, Result
 from streamid._estimation.papers.referred_readings import Readings, unloaded_of
 from streamid._estimation.papers.registry import ALL_BUT_DEFAULT, run_method
 from streamid._measurement.records import Records

@@ -8,7 +8,7 @@ from streamid._core.arrays import Complexes, Mask
 from streamid._core.frames import MISSING
 
 # Volts or amperes. Some sources mark a missing reading with a huge number.
-_LARGEST_READING = 1e9
+LARGEST_READING = 1e9
 _FRAMES_FOR_STUCK = 50
 
 
@@ -41,11 +41,11 @@ class Screen:
             same = z == np.vstack([last, z[:-1]])
             repeated = same[:, :size] & same[:, size:] & (z[:, size:] != 0)
             repeated &= ~repeated.all(axis=1, keepdims=True)
-        elif parts.min() > -_LARGEST_READING and parts.max() < _LARGEST_READING:
+        elif parts.min() > -LARGEST_READING and parts.max() < LARGEST_READING:
             return None, None
         else:
             repeated = np.zeros((len(z), size), bool)
-        usable = (np.abs(parts) < _LARGEST_READING).view(np.uint16) == 0x0101
+        usable = (np.abs(parts) < LARGEST_READING).view(np.uint16) == 0x0101
         reported = usable[:, :size] & usable[:, size:]
         repeated &= reported
         reported &= ~repeated

@@ -15,7 +15,7 @@ from streamid._core.wording import listed
 from streamid._engine.blind.blind_learner import Gathered, Learner, Learnt
 from streamid._engine.reporting.differences import Comparison
 from streamid._engine.reporting.models import Publisher
-from streamid._estimation.papers.contract import Inputs
+from streamid._estimation.papers.method_inputs import Inputs
 
 # Up to `_SMALL_TERMINALS`. A refresh takes tens of milliseconds there, but a hundred grids' may all fall due
 # at once, while switchings come singly and their models are wanted soon.

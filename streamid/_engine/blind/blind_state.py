@@ -59,7 +59,7 @@ from streamid._measurement.moments.stored_moments import AVERAGER, MEMORY, MOMEN
 _NUMBERS = sequence(PLAIN)
 _NAMES = sequence(PLAIN, list)
 
-_PRESENCE = Record(Presence, "silent since_s _run _run_start_s _missing _present")
+PRESENCE = Record(Presence, "silent since_s _run _run_start_s _missing _present")
 _EXPLANATION = Record(
     Explanation,
     "cost penalty amount",
@@ -137,7 +137,7 @@ _MONITOR = Record(
         sample=optional(SAMPLE),
         rest=with_settings,
     ),
-    _supply=optional(Record(SupplyWatch, "_usual _source", _presence=_PRESENCE)),
+    _supply=optional(Record(SupplyWatch, "_usual _source", _presence=PRESENCE)),
     _impedance_change=optional(_IMPEDANCE_CHANGE),
     rest=with_settings,
 )
@@ -146,7 +146,7 @@ _ROSTER = Record(
     "period_s _samples accepted_earlier",
     terminals=TERMINALS,
     retired=set_of(TERMINAL),
-    presence=_PRESENCE,
+    presence=PRESENCE,
     screen=Record(Screen, "_last _angles _frames _unchanged"),
     monitor=_MONITOR,
     successor=optional(_MONITOR),

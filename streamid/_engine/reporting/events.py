@@ -39,6 +39,18 @@ def _sentence(text: str) -> str:
     return f"{text[0].upper()}{text[1:]}."
 
 
+def new_event(
+    grid: str, kind: EventKind, onset_s: float, decided_s: float, text: str, *apart: str, **fields: Any
+) -> Event:
+    """`apart` tells its id from those of events at the same time and buses."""
+    onset_s, decided_s = round(onset_s, 6), round(decided_s, 6)
+    identity = stable_id(grid, kind, onset_s, decided_s, fields.get("buses"), *apart)
+    summary = _sentence(text)
+    return Event(
+        grid=grid, id=identity, kind=kind, time=onset_s, detected_at=decided_s, summary=summary, **fields
+    )
+
+
 def _on_phases(phases: list[str]) -> str:
     return f" on phase{'s' * (len(phases) > 1)} {listed(phases)}" if phases else ""
 
@@ -90,17 +102,7 @@ class Reporter:
         return list(self._faults)
 
     def _event(self, kind: EventKind, onset_s: float, decided_s: float, text: str, **fields: Any) -> Event:
-        onset_s, decided_s = round(onset_s, 6), round(decided_s, 6)
-        identity = stable_id(self._grid, kind, onset_s, decided_s, fields.get("buses"))
-        return Event(
-            grid=self._grid,
-            id=identity,
-            kind=kind,
-            time=onset_s,
-            detected_at=decided_s,
-            summary=_sentence(text),
-            **fields,
-        )
+        return new_event(self._grid, kind, onset_s, decided_s, text, **fields)
 
     def _names(self, pairs: list[Pair]) -> list[str]:
         names = (

@@ -31,8 +31,8 @@ from streamid._estimation.likelihood.equations import Equations
 from streamid._estimation.likelihood.fitted_network import deviations_of, fitted_network
 from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES
 from streamid._estimation.likelihood.structure import Topology
-from streamid._estimation.papers.contract import Inputs
 from streamid._estimation.papers.hidden_buses.factorised import correlations, error_bound
+from streamid._estimation.papers.method_inputs import Inputs
 from streamid._estimation.papers.registry import METHODS
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression
 from streamid._estimation.regression.impedance_tree import impedance_tree

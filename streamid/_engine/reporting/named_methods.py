@@ -10,7 +10,7 @@ from streamid._core.messages import Line
 from streamid._core.settings import Method
 from streamid._engine.reporting.network_parts import network_parts
 from streamid._estimation.papers.accuracy import jaccard_index
-from streamid._estimation.papers.contract import Inputs
+from streamid._estimation.papers.method_inputs import Inputs
 from streamid._estimation.papers.registry import run_method
 from streamid._network.topology import pairs_in_service
 

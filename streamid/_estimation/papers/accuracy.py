@@ -10,7 +10,7 @@ import numpy as np
 from streamid._core.arrays import Complexes, Indices, Mask
 from streamid._core.frames import Terminal
 from streamid._core.messages import Model, Pair
-from streamid._estimation.papers.contract import Result
+from streamid._estimation.papers.method_inputs import Result
 from streamid._estimation.papers.referred_readings import Readings
 from streamid._network.from_model import network_of
 from streamid._network.kron import kron_reduced

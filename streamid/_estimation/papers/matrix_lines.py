@@ -8,7 +8,7 @@ import numpy as np
 
 from streamid._core.arrays import Complexes, Indices, Reals
 from streamid._estimation.likelihood.equations import Equations, positive_sequence
-from streamid._estimation.papers.contract import Result
+from streamid._estimation.papers.method_inputs import Result
 from streamid._estimation.papers.referred_readings import Readings
 from streamid._network.equivalents import equivalent_line
 from streamid._network.estimated import Deviation, EstimatedNetwork

@@ -11,7 +11,7 @@ from scipy.linalg import null_space
 from streamid._core.arrays import Complexes, Indices, Mask, Reals
 from streamid._core.errors import UnsupportedError
 from streamid._core.wording import listed
-from streamid._estimation.papers.contract import Inputs
+from streamid._estimation.papers.method_inputs import Inputs
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression
 from streamid._estimation.regression.phase_layout import Layout
 from streamid._network.kron import kron_reduced

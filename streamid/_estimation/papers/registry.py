@@ -9,7 +9,6 @@ import numpy as np
 from streamid._core.errors import UnsupportedError
 from streamid._core.settings import Method
 from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES
-from streamid._estimation.papers.contract import Inputs, Result
 from streamid._estimation.papers.hidden_buses.cliques import cliques
 from streamid._estimation.papers.hidden_buses.recursive_grouping import recursive_grouping
 from streamid._estimation.papers.line_parameters.patopa import patopa, patopa_identity
@@ -20,6 +19,7 @@ from streamid._estimation.papers.matrices.lasso import lasso
 from streamid._estimation.papers.matrices.least_squares import least_squares
 from streamid._estimation.papers.matrices.nonnegative import nonnegative
 from streamid._estimation.papers.matrices.spectral_map import spectral_map
+from streamid._estimation.papers.method_inputs import Inputs, Result
 from streamid._estimation.papers.regressions import impedance, wcwf
 
 METHODS: Mapping[Method, Callable[[Inputs], Result]] = {

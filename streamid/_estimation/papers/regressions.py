@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from streamid._estimation.papers.contract import Inputs, Result
 from streamid._estimation.papers.matrix_lines import dense_result, fitted_result
+from streamid._estimation.papers.method_inputs import Inputs, Result
 from streamid._estimation.papers.referred_readings import Readings, require_angles
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression, regress_impedances
 from streamid._estimation.regression.impedance_tree import impedance_tree

@@ -39,7 +39,12 @@ def shares_of(
     spread = balance.spread(channels.moments.scatter).diagonal().real[row] / channels.moments.blocks
     doubt = 3 * np.sqrt(np.abs(spread * balance.inverse.diagonal().real[: len(on)])) / np.abs(level[on])
     shares = np.where(layout.bus == source, -1.0, 0.0)
-    shares[on] = np.where(np.abs(factor) + doubt < 0.5, 0, np.where(factor.real > 0.3 + doubt, 1, -1))
+    # A device counts its phases alike, unless one plainly has the factor of a reversed transformer.
+    counts, device = np.bincount(layout.bus[on]), layout.bus[on]
+    pooled = np.bincount(device, factor.real) > 0.3 * counts + np.sqrt(np.bincount(device, doubt**2))
+    plain = (np.abs(factor.real) > 0.3 + doubt) & (np.abs(factor) < 2 + doubt)
+    opposite = np.where(plain, factor.real > 0, pooled[device])
+    shares[on] = np.where(np.abs(factor) + doubt < 0.5, 0, np.where(opposite, 1, -1))
     return shares
 
 

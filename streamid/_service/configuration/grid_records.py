@@ -28,4 +28,7 @@ def read_all_records(config: Config) -> Callable[[str], Records]:
     configure_logs(config)
     for path, note in notes:
         structlog.get_logger().warning("the reference is not read in full", file=str(path), note=note)
+    for own in records.values():
+        # That of a large model takes a second, which no grid's alarm should wait for.
+        structlog.get_logger().debug("records read", fingerprint=own.fingerprint)
     return lambda grid: records.get(grid, records[None])

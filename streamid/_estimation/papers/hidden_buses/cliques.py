@@ -17,7 +17,6 @@ from scipy.special import gammainccinv
 
 from streamid._core.arrays import Complexes, Indices, Mask, Reals
 from streamid._core.errors import UnsupportedError
-from streamid._estimation.papers.contract import Inputs, Result
 from streamid._estimation.papers.matrices.eiv_map import Posterior, most_probable
 from streamid._estimation.papers.matrix_lines import (
     all_pairs,
@@ -26,6 +25,7 @@ from streamid._estimation.papers.matrix_lines import (
     notes_on_misfit,
     reduced_matrix,
 )
+from streamid._estimation.papers.method_inputs import Inputs, Result
 from streamid._estimation.papers.referred_readings import (
     Readings,
     require_angles,

@@ -10,9 +10,9 @@ from streamid._core.arrays import Complexes, Reals
 from streamid._core.errors import UnsupportedError
 from streamid._core.wording import listed
 from streamid._estimation.likelihood.equations import positive_sequence
-from streamid._estimation.papers.contract import Inputs, Result
 from streamid._estimation.papers.hidden_buses.factorised import correlations, error_bound, impedance_matrix
 from streamid._estimation.papers.matrix_lines import incidence, junction_names, named_network, reduced_matrix
+from streamid._estimation.papers.method_inputs import Inputs, Result
 from streamid._estimation.papers.referred_readings import Readings, require_at_most
 
 MOST_BUSES = 200

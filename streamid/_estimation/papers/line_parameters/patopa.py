@@ -9,10 +9,10 @@ import numpy as np
 from streamid._core.arrays import Complexes, Indices, Reals
 from streamid._core.errors import UnsupportedError
 from streamid._core.wording import listed
-from streamid._estimation.papers.contract import Inputs, Result
 from streamid._estimation.papers.hidden_buses.factorised import impedance_matrix
 from streamid._estimation.papers.line_parameters.power_equations import Equations, Samples
 from streamid._estimation.papers.matrix_lines import assembled, incidence, named_network, notes_on_misfit
+from streamid._estimation.papers.method_inputs import Inputs, Result
 from streamid._estimation.papers.referred_readings import Readings, require_at_most, require_one_phase
 
 MOST_BUSES = 36

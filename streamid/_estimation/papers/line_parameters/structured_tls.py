@@ -13,9 +13,9 @@ from streamid._estimation.likelihood.equations import Equations
 from streamid._estimation.likelihood.gauss_newton import Data, Fit, Prior, class_deviation
 from streamid._estimation.likelihood.posterior import Posterior
 from streamid._estimation.likelihood.structure import Edge, Topology
-from streamid._estimation.papers.contract import Inputs, Result
 from streamid._estimation.papers.hidden_buses.factorised import factorised
 from streamid._estimation.papers.matrix_lines import fitted_result, notes_on_misfit
+from streamid._estimation.papers.method_inputs import Inputs, Result
 from streamid._estimation.papers.referred_readings import (
     layout_of,
     noise_variance,

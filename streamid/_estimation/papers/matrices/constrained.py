@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamid._core.arrays import Complexes, Reals
-from streamid._estimation.papers.contract import Inputs, Result
 from streamid._estimation.papers.matrices.least_squares import require_independent
 from streamid._estimation.papers.matrix_lines import dense_result
+from streamid._estimation.papers.method_inputs import Inputs, Result
 from streamid._estimation.papers.referred_readings import Readings, require_angles, require_one_phase
 
 

@@ -10,9 +10,9 @@ from scipy.linalg import cholesky, solve_triangular
 
 from streamid._core.arrays import Complexes, Indices, Reals
 from streamid._estimation.likelihood.gauss_newton import whitener
-from streamid._estimation.papers.contract import Inputs, Result
 from streamid._estimation.papers.matrices.least_squares import require_independent
 from streamid._estimation.papers.matrix_lines import all_pairs, assembled, dense_result, incidence
+from streamid._estimation.papers.method_inputs import Inputs, Result
 from streamid._estimation.papers.referred_readings import Readings, require_angles, require_at_most
 from streamid._estimation.wiener_filter import laplacian, truncated_filter
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from streamid._core.arrays import Complexes
 from streamid._core.errors import UnsupportedError
-from streamid._estimation.papers.contract import Inputs, Result
 from streamid._estimation.papers.matrix_lines import dense_result
+from streamid._estimation.papers.method_inputs import Inputs, Result
 from streamid._estimation.papers.referred_readings import Readings, require_angles
 from streamid._estimation.wiener_filter import laplacian
 

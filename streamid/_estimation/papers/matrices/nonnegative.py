@@ -6,9 +6,9 @@ import numpy as np
 import scipy
 
 from streamid._core.arrays import Complexes, Reals
-from streamid._estimation.papers.contract import Inputs, Result
 from streamid._estimation.papers.matrices.constrained import Modes
 from streamid._estimation.papers.matrix_lines import all_pairs, assembled, dense_result, incidence
+from streamid._estimation.papers.method_inputs import Inputs, Result
 from streamid._estimation.papers.referred_readings import (
     Readings,
     require_angles,

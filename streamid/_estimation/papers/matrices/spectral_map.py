@@ -11,9 +11,9 @@ import numpy as np
 import scipy
 
 from streamid._core.arrays import Complexes
-from streamid._estimation.papers.contract import Inputs, Result
 from streamid._estimation.papers.matrices.eiv_map import first_estimate
 from streamid._estimation.papers.matrix_lines import dense_result
+from streamid._estimation.papers.method_inputs import Inputs, Result
 from streamid._estimation.papers.referred_readings import Readings, require_angles
 
 _FAR_FROM_STATIONARY = 0.1

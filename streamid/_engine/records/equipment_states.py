@@ -1,0 +1,111 @@
+"""The states of the records' switches, capacitors and taps, as parts of a model message."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from streamid._core.messages import CapacitorState, Difference, SwitchState, TapState
+from streamid._estimation.records.corrected_model import CorrectedModel
+from streamid._estimation.records.unknowns import priors
+from streamid._estimation.records.unknowns.corrections import tap_groups
+from streamid._network.elements import Capacitor, Element, Line, Switch, Transformer
+from streamid._network.network import Network
+from streamid._network.switch_states import SwitchStates, all_poles, open_poles
+
+# How often a switch is as the records have it, where the meters say nothing.
+_AS_RECORDED = 0.99
+
+
+def is_switch(element: Element) -> bool:
+    """A line that the records have open is one too."""
+    return isinstance(element, Switch) or (
+        isinstance(element, Line) and bool(element.switch or element.opened)
+    )
+
+
+def called(element: Element) -> str:
+    """As an operator knows it."""
+    place = f"{element.name or element.kind.value} ({'–'.join(element.buses)})"
+    return f"{element.switch} on {place}" if isinstance(element, Line) and element.switch else place
+
+
+def _is_closed(element: Element, poles: frozenset[int]) -> bool:
+    return not poles >= all_poles(element)
+
+
+def switch_states(network: Network, states: SwitchStates) -> Iterator[SwitchState]:
+    for index, line in network.all(Line).items():
+        if is_switch(line):
+            poles = states.get(index, open_poles(line))
+            yield SwitchState(
+                name=line.name if isinstance(line, Switch) else line.switch or line.name,
+                from_=line.start.bus,
+                to=line.end.bus,
+                closed=_is_closed(line, poles),
+                recorded_closed=line.in_service,
+                probability=_AS_RECORDED,
+                open_phases=[
+                    network.phase_name(line.start.conductors[k])
+                    for k in sorted(poles)
+                    if _is_closed(line, poles)
+                ],
+            )
+
+
+def capacitor_states(network: Network, states: SwitchStates) -> Iterator[CapacitorState]:
+    for index, bank in network.all(Capacitor).items():
+        closed = _is_closed(bank, states.get(index, open_poles(bank)))
+        yield CapacitorState(
+            name=bank.name,
+            bus=bank.port.bus,
+            closed=closed,
+            recorded_closed=bank.in_service,
+            probability=_AS_RECORDED,
+        )
+
+
+def tap_states(model: CorrectedModel) -> Iterator[TapState]:
+    corrections, network = model.at.corrections, model.at.channels.network
+    values = corrections.tap_values(model.at.u, model.at.point.moved)
+    deviations = corrections.tap_deviation * np.linalg.norm(
+        model.evidence.posterior.spread[corrections.tap_unknowns], axis=1
+    )
+    seen = {
+        (tap.element, tap.coils): (
+            float(values[k]),
+            float(deviations[k]) if model.tracked[k] else priors.REGULATOR_TAP,
+        )
+        for k, tap in enumerate(corrections.taps)
+    }
+    for index, transformer in network.all(Transformer).items():
+        if changer := transformer.tap_changer:
+            winding = transformer.windings[changer.winding]
+            for coils in tap_groups(transformer):
+                recorded = winding.taps[coils[0]]
+                value, deviation = seen.get((index, coils), (recorded, priors.REGULATOR_TAP))
+                position = round((min(max(value, changer.lowest), changer.highest) - 1) / changer.step)
+                yield TapState(
+                    name=transformer.name,
+                    phases=[network.phase_name(winding.coils[coil][0]) for coil in coils],
+                    position=position,
+                    position_std=deviation / changer.step,
+                    recorded_position=round((recorded - 1) / changer.step),
+                    ratio=1 + position * changer.step,
+                )
+
+
+def state_differences(network: Network, states: SwitchStates) -> Iterator[Difference]:
+    for index, poles in sorted(states.items()):
+        if isinstance(line := network.elements[index], Line):
+            missing = len(poles) > len(open_poles(line))
+            found, recorded = ("open", "closed") if missing else ("closed", "open")
+            phases = sorted(network.phase_name(line.start.conductors[k]) for k in poles ^ open_poles(line))
+            where = "" if len(phases) == len(all_poles(line)) else f" on phase {' and '.join(phases)}"
+            yield Difference(
+                kind="missing" if missing else "extra",
+                ends=(line.start.bus, line.end.bus),
+                name=line.name or None,
+                summary=f"The data show {called(line)} {found}{where}; the records have it {recorded}.",
+            )

@@ -1,0 +1,117 @@
+"""The records as corrected, at one operating point: all that the monitor and the messages are made from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from streamid._core.arrays import Mask, Reals
+from streamid._estimation.records.fitting.fisher_scoring import prior_precision
+from streamid._estimation.records.fitting.state_estimation import MeanFit, first_point
+from streamid._estimation.records.fitting.step_model import StepModel, Variances
+from streamid._estimation.records.gaussian import Information, Normal, Whitener
+from streamid._estimation.records.tap_tracking import tap_estimator
+from streamid._estimation.records.unknowns.corrections import Corrections
+from streamid._estimation.records.unknowns.linearisation import Linearisation
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What the last fit found of the corrections `u`: from all steps, and in `mean_root` from one mean."""
+
+    u: Reals
+    of_steps: Information
+    mean_root: Reals
+    steps: float = 0.0  # under all states of the switches
+    misfit: float = 1.0
+    converged: bool = False
+
+    def renamed(self, old: tuple[str, ...], new: tuple[str, ...]) -> Evidence:
+        """For other unknowns. What it says of those that go is integrated out."""
+        place = {name: k for k, name in enumerate(old)}
+        source = np.array([place.get(name, len(old)) for name in new])
+        kept = self.of_steps.loosened(np.eye(len(old))[:, np.setdiff1d(np.arange(len(old)), source)])
+        information = Information(np.vstack([kept.root, np.zeros(kept.root.shape[1])])[source], kept.target)
+        return replace(
+            self,
+            u=np.append(self.u, 0)[source],
+            of_steps=information,
+            mean_root=np.zeros((len(new), 0)),
+            converged=False,
+        )
+
+    @cached_property
+    def without_mean(self) -> Normal:
+        return self.of_steps.posterior(prior_precision(self.u))
+
+    @cached_property
+    def posterior(self) -> Normal:
+        root = np.hstack([self.of_steps.root, self.mean_root])
+        return Normal(self.u, Whitener.of(root @ root.T + np.diag(prior_precision(self.u))).matrix.T)
+
+
+@dataclass(frozen=True, eq=False)
+class CorrectedModel:
+    """`at` explains the mean `reading`. The `tracked` taps are followed step by step."""
+
+    at: Linearisation
+    reading: Reals
+    tracked: Mask
+    variances: Variances
+    evidence: Evidence
+
+    @classmethod
+    def starting(
+        cls,
+        corrections: Corrections,
+        closed: Mask,
+        used: Mask,
+        reading: Reals,
+        earlier: CorrectedModel | None,
+    ) -> CorrectedModel:
+        """Under the loads that a reading shows, with what still applies of an `earlier` model."""
+        moved: Reals
+        nothing, taps = Information.none(corrections.size), len(corrections.taps)
+        evidence, moved = Evidence(np.zeros(corrections.size), nothing, nothing.root), np.zeros(taps)
+        variances, tracked = None, np.ones(taps, bool)
+        if earlier and earlier.at.corrections is corrections:
+            evidence, moved = earlier.evidence, earlier.at.point.moved
+            variances, tracked = earlier.variances, earlier.tracked
+        elif earlier:
+            old = earlier.at.corrections
+            evidence = earlier.evidence.renamed(old.names, corrections.names)
+            steps = {
+                old.names[tap.unknown]: steps
+                for tap, steps in zip(old.taps, earlier.at.point.moved, strict=True)
+            }
+            moved = np.array([steps.get(corrections.names[tap.unknown], 0.0) for tap in corrections.taps])
+        at = first_point(corrections, evidence.u, closed, moved, reading, used)
+        at = MeanFit.of(at, reading, np.zeros(len(reading)), tracked, evidence.without_mean).converged().at
+        return cls(at, reading, tracked, StepModel.first(at, variances).variances, evidence)
+
+    @cached_property
+    def step_model(self) -> StepModel:
+        return StepModel.of(self.at, self.variances)
+
+    def mean_fit(self, at: Linearisation, reading: Reals) -> MeanFit:
+        """Of any point and reading, under what is known of the corrections and the noise."""
+        noise = at.per_part(self.variances.noise_shares(len(at.z)) * at.magnitudes**2) / 2
+        return MeanFit.of(at, reading, noise, self.tracked, self.evidence.without_mean)
+
+    @cached_property
+    def mean(self) -> MeanFit:
+        return self.mean_fit(self.at, self.reading)
+
+    @cached_property
+    def tap_estimator(self) -> tuple[Reals, Mask]:
+        return tap_estimator(self.step_model, self.mean)
+
+    def explaining(self, reading: Reals, start: Linearisation | None = None) -> CorrectedModel:
+        """With the loads estimated anew."""
+        return replace(self, at=self.mean_fit(start or self.at, reading).converged().at, reading=reading)
+
+    def reconfigured(self, at: Linearisation, reading: Reals) -> CorrectedModel:
+        """Under other switch states or with other channels."""
+        return replace(self, at=at, reading=reading, variances=StepModel.first(at, self.variances).variances)

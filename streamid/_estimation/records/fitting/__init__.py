@@ -1,0 +1,1 @@
+"""The likelihood of the readings under corrected records, and its maximum."""

@@ -1,0 +1,137 @@
+"""The corrections that best explain the steps and the mean together, by Fisher scoring."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from streamid._core.arrays import Reals
+from streamid._estimation.records.fitting.state_estimation import MeanFit
+from streamid._estimation.records.fitting.step_likelihood import StepFit
+from streamid._estimation.records.fitting.step_model import StepModel
+from streamid._estimation.records.gaussian import Information, Whitener
+from streamid._estimation.records.unknowns.priors import HEAVY_TAIL
+from streamid._network.power_flow import NoSolutionError
+
+# A step is the last if it promises less than this for each unknown: a third of a deviation on average.
+_NEAR, _SMALL_FALL = 0.05, 3.0
+_VARIANCE_UPDATES = 3
+_LARGEST_STEP = 6.0  # in deviations of the prior
+_LARGEST_VARIANCE_STEP = 1.5
+
+
+def prior_precision(u: Reals) -> Reals:
+    """Of the Gaussian that touches the records' heavy-tailed prior at u."""
+    return np.asarray(np.minimum(1, HEAVY_TAIL**2 / (u**2 + 1e-300)))
+
+
+def _prior_cost(u: Reals) -> float:
+    far = np.maximum(np.abs(u), HEAVY_TAIL)
+    return float(np.sum(np.minimum(u**2, HEAVY_TAIL**2) / 2 + HEAVY_TAIL**2 * np.log(far / HEAVY_TAIL)))
+
+
+@dataclass(frozen=True, eq=False)
+class JointFit:
+    """`earlier` is what the data under other switch states have shown."""
+
+    steps: StepFit
+    mean: MeanFit
+    earlier: Information
+
+    @property
+    def u(self) -> Reals:
+        return self.mean.at.u
+
+    @property
+    def cost(self) -> float:
+        return self.steps.cost + self.mean.cost + self.earlier.cost(self.u) + _prior_cost(self.u)
+
+    @cached_property
+    def mean_root(self) -> Reals:
+        """(unknowns, m): a root of the information in the mean."""
+        return (self.mean.whitener.matrix @ self.mean.at.per_unknown).T
+
+    @cached_property
+    def _profiled(self) -> tuple[Reals, Reals, Reals]:
+        """The curvature and gradient of all steps by the corrections, with the variances at their best for
+        each; and (variances, unknowns + 1), how that best follows the corrections, with its own offset last.
+        """
+        curvature, gradient, size = self.steps.curvature, self.steps.gradient, len(self.u)
+        across = np.column_stack([curvature[size:, :size], gradient[size:]])
+        follows = -cho_solve(
+            cho_factor(curvature[size:, size:], check_finite=False), across, check_finite=False
+        )
+        taken = across[:, :size].T @ follows
+        return (
+            curvature[:size, :size] + taken[:, :size] + self.earlier.root @ self.earlier.root.T,
+            gradient[:size] + taken[:, size] + self.earlier.gradient(self.u),
+            follows,
+        )
+
+    @property
+    def information(self) -> Information:
+        """Of all steps so far. The mean's is left out, since the next mean would only say it again."""
+        return Information.of(*self._profiled[:2], self.u)
+
+    @cached_property
+    def _step(self) -> tuple[Reals, float]:
+        """The Newton step of the corrections, and the fall in cost that it promises."""
+        curvature, gradient, _ = self._profiled
+        precision = prior_precision(self.u)
+        gradient = (
+            gradient + precision * self.u - self.mean_root @ (self.mean.whitener.matrix @ self.mean.residual)
+        )
+        step = -Whitener.of(curvature + np.diag(precision) + self.mean_root @ self.mean_root.T).solve(
+            gradient
+        )
+        return step, float(-step @ gradient / 2)
+
+    def _moved(self, step: Reals, variance_step: Reals) -> JointFit:
+        mean = self.mean.at_point(self.mean.best_point(self.mean.at.per_unknown @ step), self.u + step)
+        variances = self.steps.model.variances
+        model = StepModel.of(mean.at, replace(variances, log_variance=variances.log_variance + variance_step))
+        return JointFit(replace(self.steps, model=model), mean, self.earlier)
+
+    def _with_better_variances(self, updates: int) -> JointFit:
+        steps = self.steps
+        for _ in range(updates):
+            steps, before = steps.with_better_variances(), steps
+            if before.cost - steps.cost < _SMALL_FALL:
+                break
+        return replace(self, steps=steps)
+
+    def _improved(self) -> JointFit | None:
+        step, follows = self._step[0], self._profiled[2]
+        scale = min(1, _LARGEST_STEP / max(np.abs(step).max(), 1e-300))
+        variance_step = np.clip(follows @ np.append(step, 1), -_LARGEST_VARIANCE_STEP, _LARGEST_VARIANCE_STEP)
+        for share in scale * np.array([1, 0.4, 0.1]):
+            with suppress(NoSolutionError, np.linalg.LinAlgError):
+                trial = self._moved(share * step, share * variance_step)._with_better_variances(1)
+                if trial.cost + share * step @ self.steps.tilt < self.cost:
+                    return trial
+        return None
+
+    def converged(self, most_steps: int) -> Scored:
+        fit, enough = (
+            self._with_better_variances(4 * _VARIANCE_UPDATES),
+            max(_NEAR * len(self.u), _SMALL_FALL),
+        )
+        for taken in range(1, most_steps + 1):
+            better = fit._improved()
+            if (settled := better is None or fit._step[1] < enough) or taken == most_steps or better is None:
+                break
+            fit = better._with_better_variances(_VARIANCE_UPDATES)
+        # So near the minimum the curvature before the last step serves for the one after it.
+        return Scored(better or fit, fit.information, fit.mean_root, settled)
+
+
+class Scored(NamedTuple):
+    fit: JointFit
+    information: Information
+    mean_root: Reals
+    converged: bool

@@ -1,0 +1,169 @@
+"""The likelihood of the steps' covariance, with its gradient and Fisher information.
+
+With W the model's whitener and S the steps' covariance, the cost of n steps is n (log det C + tr W S Wᵀ) / 2.
+A term of the corrections changes W C Wᵀ by N + Nᵀ, where N = Re(c p βᵀ) for its coefficient c. So every trace
+comes from the inner products among the vectors p and β and the components' columns. The same term moves
+the whitened remainder by −Re(c p s), where s is its signal from the regressors.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from streamid._core.arrays import Complexes, Reals
+from streamid._estimation.records.fitting.step_model import StepModel
+from streamid._estimation.records.unknowns import priors
+from streamid._network.nodal import Sparse
+
+# Neighbouring steps share a block's noise, which leaves two thirds of their number independent.
+_INDEPENDENT_SHARE = 2 / 3
+_EXPONENT_RANK = 5
+_LARGEST_VARIANCE_STEP = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class StepFit:
+    """A model held against the `scatter` (m, m) of so many `steps`."""
+
+    model: StepModel
+    scatter: Reals
+    steps: float
+
+    @property
+    def _count(self) -> float:
+        return _INDEPENDENT_SHARE * self.steps
+
+    @cached_property
+    def whitened(self) -> Reals:
+        """The steps' covariance, which is the identity where the model is right."""
+        matrix = self.model.whitener.matrix
+        return matrix @ self.scatter @ matrix.T / self.steps
+
+    @cached_property
+    def cost(self) -> float:
+        """With the variances' prior."""
+        whitener = self.model.whitener
+        trace = np.vdot(whitener.matrix @ self.scatter, whitener.matrix) / self.steps
+        return float(self._count / 2 * (whitener.log_determinant + trace) + self.model.prior_cost)
+
+    @cached_property
+    def _columns(self) -> Reals:
+        return self.model.whitener.matrix @ self.model.scaled
+
+    @cached_property
+    def _shares(self) -> tuple[Reals, Reals]:
+        """Per component: the information that it is expected to hold, and that it is seen to."""
+        columns, membership = self._columns, self.model.directions.membership
+        expected, seen = (columns * columns).sum(axis=0), (columns * (self.whitened @ columns)).sum(axis=0)
+        return self._count / 2 * expected @ membership, self._count / 2 * seen @ membership
+
+    def with_better_variances(self) -> StepFit:
+        """After one multiplicative update, which unlike a Newton step is sound far from the minimum."""
+        (expected, seen), model = self._shares, self.model
+        gradient, least = model.prior_gradient, model.directions.prior_precision.diagonal()
+        step = np.log((seen + least - np.minimum(gradient, 0)) / (expected + least + np.maximum(gradient, 0)))
+        step = np.maximum(step, -_LARGEST_VARIANCE_STEP)
+        trials = (
+            replace(self, model=model.with_variances(model.variances.log_variance + share * step))
+            for share in (1, 0.4, 0.1)
+        )
+        return next((trial for trial in trials if trial.cost < self.cost), self)
+
+    @cached_property
+    def _terms(self) -> tuple[Complexes, Complexes, Sparse]:
+        """p (whitened readings, terms); β with the signal of each regressor below it; the coefficients."""
+        model, at, matrix = self.model, self.model.directions.at, self.model.whitener.matrix
+        inputs, flow = model.directions.inputs, at.flow
+        weights = (self._columns * model.deviations)[:, : inputs.shape[1]]
+        regressors = at.regressors
+        # What the regressors read of the other movements and of noise is not their own doing.
+        driving = inputs @ weights.T - regressors.inputs @ (regressors.recovery @ model.covariance @ matrix.T)
+        driving = np.hstack([driving, regressors.inputs.toarray()])
+        moved = np.ascontiguousarray(flow.jacobian.solve(driving).T).view(complex)
+        outputs = [(matrix @ np.ascontiguousarray(at.term_outputs).view(float)).view(complex)]
+        signals, coefficients = [(at.term_signals @ moved.T).T], [at.term_coefficients]
+        # The exponents act on every load, but nearly all of that lies along a few directions.
+        across = flow.equations.legs.across @ moved[:, : flow.equations.node_count].T
+        relative = (across * (flow.leg_v.conj() / (np.abs(flow.leg_v) ** 2 + 1))[:, None]).real
+        for part, unknown in enumerate(at.corrections.exponents):
+            power = priors.LOAD_EXPONENT * at.point.power_va.view(float)[part::2]
+            change = matrix @ at.per_power[:, part::2] * power @ relative
+            leading = change[:, np.argsort(-(change**2).sum(axis=0))[:_EXPONENT_RANK]]
+            basis = np.linalg.qr(change @ (change.T @ leading))[0]
+            outputs.append(basis + 0j)
+            signals.append(change.T @ basis + 0j)
+            rank, size = basis.shape[1], at.corrections.size
+            coefficients.append(
+                sparse.csr_array((np.ones(rank), (np.arange(rank), [unknown] * rank)), (rank, size))
+            )
+        return np.hstack(outputs), np.hstack(signals), sparse.vstack(coefficients, format="csr")
+
+    @cached_property
+    def tilt(self) -> Reals:
+        """The gradient by the corrections of the regressors' own likelihood, which `cost` leaves out.
+
+        Their readings hold noise that the remainder holds too. Without this the fit would shrink their
+        coefficients, as ordinary least squares does.
+        """
+        (outputs, signals, coefficients), model = self._terms, self.model
+        shared = model.whitener.matrix @ model.covariance @ model.directions.at.regressors.recovery.T
+        own = (shared @ np.ascontiguousarray(signals[len(shared) :]).view(float)).view(complex)
+        return np.asarray(self._count * ((outputs * own).sum(axis=0) @ coefficients).real)
+
+    @cached_property
+    def gradient(self) -> Reals:
+        """By the corrections, and then by the logarithms of the variances."""
+        (outputs, signals, coefficients), (expected, seen) = self._terms, self._shares
+        matrix, recovery = self.model.whitener.matrix, self.model.directions.at.regressors.recovery
+        seen_with = np.hstack([self.whitened, matrix @ self.scatter @ recovery.T / self.steps])
+        left = signals[: len(matrix)] - (seen_with @ np.ascontiguousarray(signals).view(float)).view(complex)
+        of_corrections = self._count * ((outputs * left).sum(axis=0) @ coefficients).real
+        return np.append(of_corrections + self.tilt, expected - seen + self.model.prior_gradient)
+
+    @cached_property
+    def curvature(self) -> Reals:
+        """The Fisher information, laid out as the `gradient`."""
+        (outputs, signals, coefficients), columns = self._terms, self._columns
+        membership = self.model.directions.membership
+        # In real terms N = Re c (a₀b₀ᵀ + a₁b₁ᵀ) + Im c (a₁b₀ᵀ − a₀b₁ᵀ), with a = conj p and b = β by parts.
+        a, b = (np.hstack([each.real, each.imag]) for each in (outputs.conj(), signals))
+        (b, of_regressors), recovery = np.split(b, [len(a)]), self.model.directions.at.regressors.recovery
+        regressed = of_regressors.T @ (recovery @ self.scatter @ recovery.T / self.steps @ of_regressors)
+        aa, bb, ab = (_quarters(each) for each in (a.T @ a, b.T @ b + regressed, a.T @ b))
+        pairs = [[(1, 0, 0), (1, 1, 1)], [(1, 1, 0), (-1, 0, 1)]]
+
+        def traces(first: int, second: int) -> Reals:
+            total = np.zeros_like(aa[0][0])
+            for sign, i, j in pairs[first]:
+                for other, k, m in pairs[second]:
+                    total += sign * other * (aa[i][k] * bb[j][m] + ab[i][m] * ab[k][j].T)
+            return total
+
+        mixed = traces(0, 1)
+        by_parts = sparse.vstack([coefficients.real, coefficients.imag], format="csr").T
+        among = by_parts @ (by_parts @ np.block([[traces(0, 0), mixed], [mixed.T, traces(1, 1)]])).T
+        (a0, a1), (b0, b1) = np.split(a.T @ columns, 2), np.split(b.T @ columns, 2)
+        across = by_parts @ np.vstack([a0 * b0 + a1 * b1, a1 * b0 - a0 * b1]) @ membership
+        of_variances = (membership.T @ (columns.T @ columns) ** 2) @ membership / 2
+        of_variances += self.model.directions.prior_precision / self._count
+        return np.asarray(self._count * np.block([[among, across], [across.T, of_variances]]))
+
+    @cached_property
+    def misfit(self) -> float:
+        """The squared distance of the whitened covariance from the identity, over what chance gives.
+
+        No model is exact, so the chance is that of a few hundred steps at most: a mere flaw then passes
+        however long it is watched, and a wrong network does not.
+        """
+        size = len(self.whitened)
+        return float(
+            np.sum((self.whitened - np.eye(size)) ** 2) * min(self._count, 2 * size) / size / (size + 1)
+        )
+
+
+def _quarters(matrix: Reals) -> list[list[Reals]]:
+    return [np.split(half, 2, axis=1) for half in np.split(matrix, 2)]
