@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -11,9 +11,10 @@ from typing import NamedTuple
 from streamid._cli.options import Reading
 from streamid._cli.rendering.terminal import tell
 from streamid._core.errors import InputError
-from streamid._core.frames import Frames
+from streamid._core.frames import Frames, Terminal
 from streamid._core.settings import Method, Settings
 from streamid._io.archive.folders import frame_files, is_archive
+from streamid._io.decoding.column_layout import VoltageOnly
 from streamid._io.importers.reference_file import read_records
 from streamid._io.recordings.recording import Recording, read_recording
 from streamid._io.text.read_options import ReadOptions
@@ -27,6 +28,10 @@ class Setup(NamedTuple):
     settings: Settings
     reference: Records
     wait_s: float
+
+    @property
+    def needs_currents(self) -> bool:
+        return self.settings.method is not Method.RECORDS
 
 
 def load_setup(
@@ -58,6 +63,16 @@ def open_recording(
     """An archive among the files stands for its frames of the grid."""
     paths = [own for path in files for own in (frame_files(path, grid) if is_archive(path) else [path])]
     return read_recording(paths, *reading, needs_currents=needs_currents, tolerates_doubts=tolerates_doubts)
+
+
+def warn_of_voltages_alone(terminals: Iterable[Terminal]) -> None:
+    """For a command that sends to the service, and so cannot know the grid's method."""
+    if lacking := [str(terminal) for terminal in terminals if isinstance(terminal, VoltageOnly)]:
+        tell(
+            f"warning: there is no current at terminal {lacking[0]!r}"
+            + f" and {len(lacking) - 1} more" * (len(lacking) > 1)
+            + "; the service rejects such frames unless the grid's method is records"
+        )
 
 
 @contextmanager

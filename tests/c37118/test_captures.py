@@ -289,3 +289,12 @@ def test_identify_finds_the_feeder_in_a_capture(tmp_path):
     done = invoke("identify", tmp_path / "feeder.bin", "--json")
     found = {frozenset((line["from"], line["to"])) for line in json.loads(done.stdout)["lines"]}
     assert found == {frozenset(line.ends) for line in sim.load_feeder("cigre10").lines}
+
+
+@pytest.mark.parametrize("mapped", [False, True])
+def test_a_station_with_a_voltage_alone(read, tmp_path, mapped):
+    (tmp_path / "map.csv").write_text("bus,quantity,magnitude,angle\nn,v,n.V1.mag,n.V1.ang\n")
+    content = configuration(station("n", ["V1"])) + b"".join(data(k, block(230 + k, 0)) for k in range(5))
+    frames, _ = read(content, channels=tmp_path / "map.csv" if mapped else None, needs_currents=False)
+    assert (frames.terminals, volts(frames)) == ((Terminal("n"),), VOLTS[:5])
+    assert np.isnan(frames.i).all()

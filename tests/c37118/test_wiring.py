@@ -103,3 +103,7 @@ def test_a_map_sums_branch_currents_and_may_hold_other_devices():
 def test_a_map_that_does_not_fit_is_refused(voltage, current, cause):
     with pytest.raises(InputError, match=cause):
         wired(*FEEDERS, channels=[channel("7", "v", voltage), channel("7", "i", current)])
+
+
+def test_a_map_may_give_a_terminal_no_current():
+    np.testing.assert_equal(wired(*FEEDERS, channels=[channel("7", "v", "n.V1")]), ({"7": (1, NAN)}, []))

@@ -97,8 +97,8 @@ def test_inspect_checks_a_recordings_devices(tmp_path, master):
     assert "Not in the recording  PMU 1, x" in result.stdout
     assert {line.rpartition(": ")[2] for line in str(result.exception).splitlines()} == {
         "the model has no bus 'nowhere'",
-        "device 'PMU1' is neither in the meters file nor a bus of the model; did you mean PMU 1?",
-        "device '007' reads the phases ab, but bus farm has only b",
+        "device PMU1 is neither in the list of meters nor a bus of the records; did you mean PMU 1?",
+        "device 007 reads phase a, which bus farm lacks",
     }
 
 

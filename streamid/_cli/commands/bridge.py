@@ -41,6 +41,8 @@ def bridge(
     """Read IEEE C37.118 or openPDC's records into the service's input topic, until stopped."""
     import asyncio
 
+    from streamid._cli.playback import warn_of_voltages_alone
+    from streamid._io.decoding.column_layout import Layout
     from streamid._io.recordings.channel_map import read_channels
     from streamid._service.bridge.address import parse_address
     from streamid._service.bridge.bridge_process import Bridge
@@ -54,7 +56,10 @@ def bridge(
         raise SettingsError(f"--buffer-mb: it should be from 0.1 to 1000000 (given: {buffer_mb:g})")
     addresses = [parse_address(source) for source in dict.fromkeys(sources or ())]
     loaded = load_config(config, bootstrap=bootstrap)
-    mapped = read_channels(channels, ReadOptions(encoding, decimal)) if channels else None
+    mapped = (
+        read_channels(channels, ReadOptions(encoding, decimal), needs_currents=False) if channels else None
+    )
+    warn_of_voltages_alone(Layout(mapped, needs_currents=False).terminals if mapped else ())
     job = Bridge(loaded, grid, int(buffer_mb * 1e6), keep_unsynchronised)
     configure_logs(loaded)
     if openpdc is None:

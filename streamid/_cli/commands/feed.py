@@ -25,7 +25,7 @@ def feed(
     """Send a recording to the service's input topic."""
     import asyncio
 
-    from streamid._cli.playback import open_recording, with_progress
+    from streamid._cli.playback import open_recording, warn_of_voltages_alone, with_progress
     from streamid._service.configuration.config import load_config
     from streamid._service.kafka.producer import send_frames
     from streamid._service.kafka.topics import Topic
@@ -35,7 +35,8 @@ def feed(
         raise SettingsError(f"--speed: it should be above 0 (given: {speed:g})")
     loaded = load_config(config, bootstrap=bootstrap)
     configure_logs(loaded)
-    recording = open_recording(files, reading, grid)
+    recording = open_recording(files, reading, grid, needs_currents=False)
+    warn_of_voltages_alone(recording.terminals)
     with with_progress(recording, "Sending") as chunks:
         frames = asyncio.run(send_frames(chunks, loaded, grid, speed))
     topic = Topic.PHASORS.named(loaded)

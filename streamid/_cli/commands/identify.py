@@ -22,7 +22,8 @@ def identify(
     from streamid._engine.batch import identify_frames
 
     setup = load_setup(grid, config, method, reference, reading.options, meters)
-    with aligned(open_recording(files, reading, grid), setup.wait_s, "Identifying") as chunks:
+    recording = open_recording(files, reading, grid, needs_currents=setup.needs_currents)
+    with aligned(recording, setup.wait_s, "Identifying") as chunks:
         model = identify_frames(chunks, grid, setup.settings, setup.reference)
     if as_json:
         show_json(model.model_dump_json())

@@ -48,7 +48,7 @@ def replay(
     from streamid._io.archive.archiver import Archive
 
     setup = load_setup(grid, config, method, reference, reading.options, meters)
-    recording = open_recording(files, reading, grid)
+    recording = open_recording(files, reading, grid, needs_currents=setup.needs_currents)
     engine = Engine(grid, setup.settings, setup.reference)
     chronicle = Chronicle()
     kept = Archive(archive, Retention(archive_days, archive_mb, archive_window_s)) if archive else None

@@ -23,7 +23,7 @@ class Wiring:
             channels, self.doubts = _own_channels(naming, channels), []
         if not channels:
             raise InputError("the stream has no phase or positive-sequence phasors")
-        self._layout = Layout(channels)
+        self._layout = Layout(channels, needs_currents=False)
         self._places = [naming.places[column] for column in self._layout.columns]
         self.terminals = self._layout.terminals
 

@@ -2,11 +2,13 @@
 
 The compact layout has the columns `time` (Unix seconds), `v` and `i` (the real and imaginary part of each
 terminal in turn), and lists the terminals in the schema's metadata. It carries every bit of the frames.
+A second list there names the terminals that have no channel for a current, if there are any.
 """
 
 from __future__ import annotations
 
 import json
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from pydantic_core import from_json
 from streamid._core.arrays import Complexes, Reals
 from streamid._core.errors import InputError
 from streamid._core.frames import MISSING, PHASES, Frames, Terminal
+from streamid._io.decoding.column_layout import VoltageOnly, no_current
 from streamid._io.decoding.columns import to_seconds
 from streamid._io.decoding.ipc import open_stream
 from streamid._io.decoding.json_readings import MAX_NUMBER, MAX_TIME_S, bus_name
@@ -23,25 +26,30 @@ from streamid._io.decoding.stencils import Stencil, Stencils, place_of
 from streamid._io.decoding.table import _plan, to_frames
 
 TERMINALS_KEY = b"streamid.terminals"
+VOLTAGE_ONLY_KEY = b"streamid.voltage_only"
 
-_STENCILS = Stencils()
+# A stencil skips the checks, so one made where currents are optional must not serve where they are needed.
+_STENCILS, _STENCILS_WITH_OPTIONAL_CURRENTS = Stencils(), Stencils()
 
 
-def decode_batch(data: bytes) -> Frames:
+def decode_batch(data: bytes, needs_currents: bool = True) -> Frames:
     """The frames of an Arrow IPC stream in either layout. They may be read-only views of `data`."""
-    if stencil := _STENCILS.find(data):
+    stencils = _STENCILS if needs_currents else _STENCILS_WITH_OPTIONAL_CURRENTS
+    if stencil := stencils.find(data):
         return stencil(data)
-    frames, table = _opened(data)
+    frames, table = _opened(data, needs_currents)
     if TERMINALS_KEY in (table.schema.metadata or {}):
-        _STENCILS.learn(data, lambda: _compact_stencil(table, data, frames.terminals))
+        stencils.learn(data, lambda: _compact_stencil(table, data, frames.terminals))
     else:
-        _STENCILS.learn(data, lambda: _table_stencil(table, data))
+        stencils.learn(data, lambda: _table_stencil(table, data, needs_currents))
     return frames
 
 
 def encode_batch(frames: Frames) -> bytes:
     """An Arrow IPC stream in the compact layout."""
-    listed = [terminal[:2] if terminal.angles else terminal for terminal in frames.terminals]
+    metadata = {TERMINALS_KEY: _listed(frames.terminals)}
+    if voltage_only := [terminal for terminal in frames.terminals if isinstance(terminal, VoltageOnly)]:
+        metadata[VOLTAGE_ONLY_KEY] = _listed(voltage_only)
     width = 2 * len(frames.terminals)
     columns = [
         pa.FixedSizeListArray.from_arrays(
@@ -49,7 +57,7 @@ def encode_batch(frames: Frames) -> bytes:
         )
         for z in (frames.v, frames.i)
     ]
-    schema = _compact_schema(len(frames.terminals)).with_metadata({TERMINALS_KEY: json.dumps(listed)})
+    schema = _compact_schema(len(frames.terminals)).with_metadata(metadata)
     sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, schema) as writer:
         writer.write_batch(pa.RecordBatch.from_arrays([pa.array(frames.time_s), *columns], schema=schema))
@@ -67,19 +75,25 @@ def rows_that_fit(frames: Frames, limit_bytes: int) -> int:
     return rows
 
 
-def _opened(data: bytes) -> tuple[Frames, pa.Table]:
+def _listed(terminals: Iterable[Terminal]) -> str:
+    return json.dumps([terminal[:2] if terminal.angles else terminal for terminal in terminals])
+
+
+def _opened(data: bytes, needs_currents: bool) -> tuple[Frames, pa.Table]:
     table = open_stream(data)
-    listed = (table.schema.metadata or {}).get(TERMINALS_KEY)
-    if listed is not None:
-        return _from_compact(table, _terminals(listed)), table
-    frames = to_frames(table)
+    metadata = table.schema.metadata or {}
+    if TERMINALS_KEY in metadata:
+        if needs_currents and VOLTAGE_ONLY_KEY in metadata:
+            raise no_current(_terminals(metadata, VOLTAGE_ONLY_KEY)[0])
+        return _from_compact(table, _terminals(metadata, TERMINALS_KEY)), table
+    frames = to_frames(table, needs_currents)
     for terminal in frames.terminals:
         bus_name(terminal.bus)
     return frames, table
 
 
-def _table_stencil(table: pa.Table, data: bytes) -> Stencil | None:
-    plan, rows = _plan(tuple(table.schema.names)), len(table)
+def _table_stencil(table: pa.Table, data: bytes, needs_currents: bool) -> Stencil | None:
+    plan, rows = _plan(tuple(table.schema.names), needs_currents), len(table)
     arrays: list[Any] = [column.chunk(0) for column in table.columns]
     times, *columns = (arrays[k] for k in (plan.time.position, *plan.positions))
     kind, name = times.type, table.schema.names[plan.time.position]
@@ -126,7 +140,7 @@ def _compact_stencil(table: pa.Table, data: bytes, terminals: tuple[Terminal, ..
             np.frombuffer(data, float, 2 * cells, v_place),
         )
         if not all(0 <= one_s < MAX_TIME_S for one_s in time_s.tolist()):
-            return _opened(data)[0]  # which names the fault
+            return _opened(data, needs_currents=False)[0]  # which names the fault
         if np.abs(parts).max() <= MAX_NUMBER:  # so there is no NaN either
             phasors = parts.view(complex).reshape(2, rows, -1)
             return Frames(time_s, terminals, phasors[0], phasors[1])
@@ -144,19 +158,19 @@ def _compact_schema(terminals: int) -> pa.Schema:
     return pa.schema([pa.field("time", pa.float64()), pa.field("v", phasors), pa.field("i", phasors)])
 
 
-def _terminals(listed: bytes) -> list[Terminal]:
+def _terminals(metadata: dict[bytes, bytes], key: bytes) -> list[Terminal]:
     try:
-        pairs = from_json(listed)
+        pairs = from_json(metadata[key])
     except ValueError:
         pairs = None
     lists = type(pairs) is list and all(type(pair) is list for pair in pairs)
     if not (lists and pairs and all(len(pair) == 2 or _is_meter(pair) for pair in pairs)):
         raise InputError(
-            f"the metadata {TERMINALS_KEY.decode()} should be a JSON list of [bus, phase], "
+            f"the metadata {key.decode()} should be a JSON list of [bus, phase], "
             "or [bus, phase, false] for a smart meter"
         )
     if any(pair[1] not in ("", *PHASES) for pair in pairs):
-        raise InputError(f'each phase in {TERMINALS_KEY.decode()} should be "a", "b", "c" or ""')
+        raise InputError(f'each phase in {key.decode()} should be "a", "b", "c" or ""')
     return [Terminal(bus_name(pair[0]), pair[1], len(pair) == 2) for pair in pairs]
 
 

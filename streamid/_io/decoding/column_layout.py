@@ -31,6 +31,22 @@ class Channel(NamedTuple):
     scale: float = 1.0
 
 
+class VoltageOnly(Terminal):
+    """A terminal whose source has no channel for its current. It equals the plain one.
+
+    Its NaN currents alone would look like a gap, so a batch names such terminals to its reader.
+    """
+
+    __slots__ = ()
+
+
+def no_current(terminal: Terminal) -> InputError:
+    """The refusal of the methods that need every current."""
+    return InputError(
+        f"terminal {str(terminal)!r} has no current; where nothing is connected, give a current of zero"
+    )
+
+
 class Layout:
     """A set of channels that gives every terminal a voltage and, if it `needs_currents`, a current.
 
@@ -58,14 +74,16 @@ class Layout:
         for channel in channels:
             sums[channel.quantity, channel.terminal].append(channel)
         for (quantity, terminal), terms in sums.items():
-            if not terms and (needs_currents or quantity == "v"):
-                hint = "; where nothing is connected, give a current of zero" if quantity == "i" else ""
-                raise InputError(f"terminal {str(terminal)!r} has no {QUANTITY_NAMES[quantity]}{hint}")
+            if not terms and quantity == "v":
+                raise InputError(f"terminal {str(terminal)!r} has no voltage")
+            if not terms and needs_currents:
+                raise no_current(terminal)
             if quantity == "v" and len(terms) > 1 and not sums_voltages:
                 raise InputError(
                     f"terminal {str(terminal)!r} has {len(terms)} voltages, and can have only one"
                 )
 
+        self.terminals = tuple(t if sums["i", t] else VoltageOnly(*t) for t in self.terminals)
         self.channels = tuple(channel for terms in sums.values() for channel in terms)
         self.columns = tuple(c.magnitude for c in self.channels) + tuple(c.angle for c in self.channels)
         self._scale = np.array([channel.scale for channel in self.channels])

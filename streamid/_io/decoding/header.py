@@ -133,13 +133,23 @@ def meter_columns(terminal: Terminal) -> tuple[str, str, str]:
     return column_name(terminal, "v", "mag"), f"{bus}_p{phase}", f"{bus}_q{phase}"
 
 
-def channels_of(terminals: Iterable[Terminal], keys: Iterable[str]) -> list[Channel]:
-    """The channels of these terminals that the columns `keys` hold, which must be there in pairs."""
+def channels_of(
+    terminals: Iterable[Terminal], keys: Iterable[str], *, needs_currents: bool = True
+) -> list[Channel]:
+    """The channels of these terminals that the columns `keys` hold, which must be there in pairs.
+
+    Unless the caller `needs_currents`, a bus with voltage magnitudes alone is a smart meter.
+    """
     present, channels = set(keys), []
     quantities: tuple[Quantity, ...] = ("v", "i")
     terminals = list(terminals)
     check_kinds(terminals)
+    bare = set() if needs_currents else _with_magnitudes_alone(terminals, present)
     for terminal in terminals:
+        if terminal.bus in bare:
+            volts = column_name(terminal, "v", "mag")
+            channels.append(Channel(terminal._replace(angles=False), "v", volts, volts))
+            continue
         if not terminal.angles:
             volts, watts, var = needed = meter_columns(terminal)
             if lacking := [key for key in needed if key not in present]:
@@ -155,6 +165,14 @@ def channels_of(terminals: Iterable[Terminal], keys: Iterable[str]) -> list[Chan
                 found, absent = pair if pair[0] in present else pair[::-1]
                 raise InputError(f"there is a column {found!r} but no column {absent!r}")
     return channels
+
+
+def _with_magnitudes_alone(terminals: Sequence[Terminal], keys: set[str]) -> set[str]:
+    def has_more(terminal: Terminal) -> bool:
+        others = [column_name(terminal, "v", "ang"), *(column_name(terminal, "i", p) for p in ("mag", "ang"))]
+        return not terminal.angles or not keys.isdisjoint(others)
+
+    return {terminal.bus for terminal in terminals} - {t.bus for t in terminals if has_more(t)}
 
 
 def is_time(name: str) -> bool:

@@ -34,8 +34,10 @@ class Reading(NamedTuple):
     i: list[complex]
 
 
-def decode_reading(text: bytes) -> Reading:
+def decode_reading(text: bytes, needs_currents: bool = True) -> Reading:
     """Check and convert a JSON object. Unknown fields are ignored.
+
+    Unless the caller `needs_currents`, `i`, or both `p` and `q`, may be absent or null.
 
     >>> reading = decode_reading(b'{"time": 5.02, "bus": "7", "v": [[230, 0]], "i": [[2, 0]]}')
     >>> reading.time_s, str(reading.terminals[0]), reading.v, reading.i
@@ -49,7 +51,7 @@ def decode_reading(text: bytes) -> Reading:
         fields = from_json(text)  # which refuses more than 200 levels of nesting
     except ValueError as error:
         raise InputError(f"not valid JSON: {error}") from None
-    return _usual(fields) or _checked(fields)
+    return _usual(fields) or _checked(fields, needs_currents)
 
 
 def _usual(fields: dict[str, Any]) -> Reading | None:
@@ -74,8 +76,10 @@ def _usual(fields: dict[str, Any]) -> Reading | None:
     return None
 
 
-def _checked(fields: dict[str, Any]) -> Reading:
+def _checked(fields: dict[str, Any], needs_currents: bool) -> Reading:
     angles = "v" in fields or fields.keys().isdisjoint(_METER_FIELDS)
+    if not needs_currents:
+        fields = _with_null_currents(fields, angles)
     needed = ("time", "bus", "v", "i") if angles else ("time", "bus", *_METER_FIELDS)
     try:
         time_s, bus, *lists = [fields[name] for name in needed]
@@ -95,6 +99,15 @@ def _checked(fields: dict[str, Any]) -> Reading:
             _known_terminals.clear()
         _known_terminals[bus, type(bus), fields.get("phases"), len(volts), len(amperes)] = terminals
     return Reading(float(time_s), terminals, volts, amperes)
+
+
+def _with_null_currents(fields: dict[str, Any], angles: bool) -> dict[str, Any]:
+    """A reading of voltages alone, as one that has null for each phase's current."""
+    voltage, *others = ("v", "i") if angles else (*_METER_FIELDS, "i")
+    if any(fields.get(name) is not None for name in others):
+        return fields
+    volts = fields.get(voltage)
+    return fields | dict.fromkeys(others, [None] * (len(volts) if type(volts) is list else 1))
 
 
 def bus_name(bus: Any) -> str:

@@ -33,19 +33,21 @@ def decode_grid(key: bytes | None) -> str:
     return grid
 
 
-def decode_record(value: bytes | None, max_bytes: int = MAX_RECORD_BYTES) -> Reading | Frames:
+def decode_record(
+    value: bytes | None, max_bytes: int = MAX_RECORD_BYTES, needs_currents: bool = True
+) -> Reading | Frames:
     """A JSON reading or an Arrow IPC batch, told apart by how the record starts."""
     if not value:
         raise InputError("the record is empty")
     if len(value) > max_bytes:
         raise InputError(f"the record has {len(value)} bytes, more than max_record_bytes ({max_bytes})")
     if value[0] == _BRACE:
-        return decode_reading(value)
+        return decode_reading(value, needs_currents)
     if value.startswith(ARROW_STREAM_START):
-        return decode_batch(value)
+        return decode_batch(value, needs_currents)
     if value.startswith((b"ARROW1", b"PAR1")):
         raise InputError("the record is an Arrow or Parquet file; send an Arrow IPC stream")
     text = value.removeprefix(codecs.BOM_UTF8).lstrip()
     if not text.startswith(b"{"):
         raise InputError("the record is neither a JSON object in UTF-8 nor an Arrow IPC stream")
-    return decode_reading(text)
+    return decode_reading(text, needs_currents)

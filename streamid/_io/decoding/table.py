@@ -29,7 +29,7 @@ class _Plan(NamedTuple):
     factors: Reals | None
 
 
-def to_frames(table: pa.Table | pa.RecordBatch) -> Frames:
+def to_frames(table: pa.Table | pa.RecordBatch, needs_currents: bool = True) -> Frames:
     """The table's rows as they stand, with the terminals in order. Other columns are ignored.
 
     >>> columns = {"7_v_mag": [230.0], "7_v_ang": [0.0], "7_i_mag": [None], "7_i_ang": [None]}
@@ -38,7 +38,7 @@ def to_frames(table: pa.Table | pa.RecordBatch) -> Frames:
     ([1767225600.02], [[(230+0j)]], [[(nan+nanj)]])
     """
     names = tuple(table.schema.names)
-    plan = _plan(names)
+    plan = _plan(names, needs_currents)
     batch = one_batch(table)
     time_s = to_seconds(batch.column(plan.time.position), names[plan.time.position], plan.time.ticks_per_s)
     values = to_numbers(batch, plan.positions)
@@ -76,11 +76,12 @@ def one_batch(table: pa.Table | pa.RecordBatch) -> pa.RecordBatch:
 
 
 @lru_cache(maxsize=1024)
-def _plan(names: tuple[str, ...]) -> _Plan:
+def _plan(names: tuple[str, ...], needs_currents: bool) -> _Plan:
     time = find_time(names)
     columns, terminals = find_phasors(names)
     by_key = {column.key: column for column in columns}
-    layout = Layout(channels_of(terminals, by_key))
+    channels = channels_of(terminals, by_key, needs_currents=needs_currents)
+    layout = Layout(channels, needs_currents=needs_currents)
     factors = np.array([by_key[key].factor for key in layout.columns])
     positions = [by_key[key].position for key in layout.columns]
     return _Plan(time, layout, positions, factors if (factors != 1).any() else None)

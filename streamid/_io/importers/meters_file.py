@@ -14,6 +14,7 @@ from streamid._io.text.opening import faults_of
 from streamid._io.text.read_options import ReadOptions
 from streamid._io.text.sheet import Sheet
 from streamid._io.text.text_file import TextFile
+from streamid._measurement.channels import recorded_hookups
 from streamid._measurement.records import Meter, Records
 from streamid._network.network import Network
 
@@ -51,26 +52,26 @@ def check_meters(path: Path, network: Network, options: ReadOptions) -> tuple[tu
 
 def device_problems(records: Records, terminals: Iterable[Terminal]) -> list[str]:
     """Why some of a recording's devices cannot be placed in the model."""
-    network, listed = records.network, {meter.device.casefold(): meter for meter in records.meters}
-    phases: dict[str, set[str]] = {}
-    for terminal in terminals:
-        phases.setdefault(terminal.bus, set()).update(terminal.phase)
-    problems: list[str] = []
-    for device, read in phases.items():
-        meter = listed.get(device.casefold()) or Meter(device, network.find_bus(device) or "")
-        if not meter.bus and device.casefold() not in listed:
-            known = [each.device for each in records.meters] or network.bus_index
-            hint = did_you_mean(device, known) if len(problems) < _PROBLEMS_WITH_HINTS else ""
-            problems.append(f"device {device!r} is neither in the meters file nor a bus of the model{hint}")
-        elif meter.bus and not network.equivalent:
-            present = {network.phase_name(conductor) for conductor in network.conductors[meter.bus]} - {"n"}
-            # Another phase than recorded is for the method to find. More phases mean another bus.
-            if len(read) > len(present):
-                problems.append(
-                    f"device {device!r} reads the phases {''.join(sorted(read))}, "
-                    f"but bus {meter.bus} has only {''.join(sorted(present)) or 'none'}"
-                )
-    return problems
+    network = records.network
+    listed = {meter.device.casefold(): meter for meter in records.meters}
+    # A meter whose bus was not found has its problem in the meters file already.
+    lost = {device for device, meter in listed.items() if not meter.bus}
+    # A single-phase equivalent stands for every phase.
+    asked = [
+        terminal._replace(phase="") if network.equivalent else terminal
+        for terminal in terminals
+        if terminal.bus.casefold() not in lost
+    ]
+    problems = {why: t.bus for t, why in recorded_hookups(records, asked).items() if isinstance(why, str)}
+    known = [meter.device for meter in records.meters] or network.bus_index
+
+    def hint(device: str) -> str:
+        return "" if device.casefold() in listed or network.find_bus(device) else did_you_mean(device, known)
+
+    return [
+        why + (hint(device) if k < _PROBLEMS_WITH_HINTS else "")
+        for k, (why, device) in enumerate(problems.items())
+    ]
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:

@@ -158,7 +158,7 @@ def read_recording(
     plan = (
         select_by_map(files, channels, options, needs_currents)
         if channels
-        else select_by_name(files, options)
+        else select_by_name(files, options, needs_currents)
     )
     with faults_of(header_of([selection.source for selection in plan.selections])):
         if plan.is_drafted and plan.draft.doubts and not tolerates_doubts:

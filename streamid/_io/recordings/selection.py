@@ -59,17 +59,20 @@ class Plan(NamedTuple):
         return {c.key: s.source.names[c.position] for s in self.selections for c in s.columns}
 
 
-def select_by_name(paths: Sequence[Path], options: ReadOptions) -> Plan:
+def select_by_name(paths: Sequence[Path], options: ReadOptions, needs_currents: bool) -> Plan:
     """For files whose headers say what each column is, in the table's own way or in another."""
     sources = [open_source(path, options, _may_be_phasor) for path in paths]
     try:
-        plan = _select_standard(sources, options)
+        plan = _select_standard(sources, options, needs_currents=True)
     except InputError:
         draft = draft_map(sources)
         # A fault in the table's own names is reported as such, and not guessed away.
-        if not draft.channels or all(is_phasor(_plain(channel.magnitude)) for channel in draft.channels):
+        if not all(is_phasor(_plain(channel.magnitude)) for channel in draft.channels):
+            return _select_channels(sources, dict.fromkeys(draft.channels, "the drafted map"), options, draft)
+        # A magnitude whose angle has some other name is a PMU's, and no smart meter's.
+        if needs_currents or not all(is_phasor(_plain(channel.angle)) for channel in draft.channels):
             raise
-        return _select_channels(sources, dict.fromkeys(draft.channels, "the drafted map"), options, draft)
+        plan = _select_standard(sources, options, needs_currents=False)
     captures = [source for source in sources if isinstance(source, CaptureSource)]
     titles = plan.titles
     own = [c._replace(magnitude=titles[c.magnitude], angle=titles[c.angle]) for c in plan.channels]
@@ -99,7 +102,7 @@ def _plain(name: str) -> str:
     return by_first_phase(split_id(name)[1])
 
 
-def _select_standard(sources: Sequence[Source], options: ReadOptions) -> Plan:
+def _select_standard(sources: Sequence[Source], options: ReadOptions, needs_currents: bool) -> Plan:
     selections: list[Selection] = []
     terminals: list[Terminal] = []
     for source in sources:
@@ -115,7 +118,8 @@ def _select_standard(sources: Sequence[Source], options: ReadOptions) -> Plan:
         terminals += own
     keys = [column.key for selection in selections for column in selection.columns]
     with faults_of(header_of(sources)):
-        return Plan(channels_of(in_order(settle_kinds(terminals, keys)), keys), selections, Draft([], []))
+        channels = channels_of(in_order(settle_kinds(terminals, keys)), keys, needs_currents=needs_currents)
+    return Plan(channels, selections, Draft([], []))
 
 
 def _select_channels(

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
+from streamid._core.arrays import Complexes, Mask
 from streamid._core.errors import InputError
 from streamid._core.frames import MAX_TERMINALS, Terminal, check_kinds, in_order
 from streamid._measurement.alignment.instants import DAY_S, is_doubtful
@@ -48,6 +50,8 @@ class Roster:
         self.terminals: tuple[Terminal, ...] = ()
         self.places = np.empty(0, np.intp)  # of each column in `terminals`
         self.bus_starts = np.empty(0, np.intp)
+        self.without_current: tuple[Terminal, ...] = ()  # those that have had none in any frame so far
+        self._places_without_current = np.empty(0, np.intp)
         self.devices: dict[str, Device] = {}
         self.wait_s = wait_s
         self.columns: tuple[Terminal, ...] = ()  # in the order in which they appeared
@@ -116,6 +120,17 @@ class Roster:
         """The devices that have a terminal in `mask`."""
         return [device for device in self.devices.values() if device.mask & mask]
 
+    def missing_currents(self, i: Complexes) -> Mask:
+        """Of the next frames, (rows, terminals). A terminal can miss a current only once it has had one."""
+        missing = np.isnan(i)
+        if self.without_current:
+            places = self._places_without_current
+            none_yet = np.logical_and.accumulate(missing[:, places])
+            missing[:, places] &= ~none_yet
+            self.without_current = tuple(compress(self.without_current, none_yet[-1].tolist()))
+            self._places_without_current = places[none_yet[-1]]
+        return np.asarray(missing)
+
     def _enrol(self, new: list[Terminal]) -> None:
         if len(self._columns) + len(new) > MAX_TERMINALS:
             raise InputError(
@@ -125,6 +140,7 @@ class Roster:
         for terminal in new:
             self.devices.setdefault(terminal.bus, Device()).mask |= 1 << len(self._columns)
             self._columns[terminal] = len(self._columns)
+        self.without_current += tuple(new)
         self.index(self._columns, self.senders)
 
     def index(
@@ -134,5 +150,6 @@ class Roster:
         self._columns, self.columns, self.senders = columns, tuple(columns), senders or {}
         self.terminals = in_order(self._columns)
         self.places = np.argsort([columns[terminal] for terminal in self.terminals])
+        self._places_without_current = self.places[[columns[terminal] for terminal in self.without_current]]
         buses = [terminal.bus for terminal in self.terminals]
         self.bus_starts = np.flatnonzero([k == 0 or bus != buses[k - 1] for k, bus in enumerate(buses)])

@@ -29,12 +29,14 @@ _ENROLLED = Record(
     Roster,
     "wait_s _turn _silent_before_turn",
     columns=TERMINALS,
+    without_current=TERMINALS,
     devices=mapping(PLAIN, Record(Device, "mask stamp_s vote_s turn lap_s lap_turn lap_stamps astray")),
 )
 
 
 def _read_roster(data: dict[str, Any], given: Given) -> Roster:
-    roster = _ENROLLED.read(data, given)
+    # Where a checkpoint does not say which terminals have had a current, the next frames show it.
+    roster = _ENROLLED.read({"without_current": data["columns"]} | data, given)
     roster.index({terminal: column for column, terminal in enumerate(roster.columns)})
     return roster
 

@@ -73,7 +73,7 @@ class Assembler:
         self.counts = PointCounts()
         self.last_fault = ""
         self.positions: dict[int, int] = {}  # each partition's next offset
-        self._layout = Layout(channels)
+        self._layout = Layout(channels, needs_currents=False)
         ids = [point_id(name) for name in self._layout.columns]
         self._places = {number: place for place, number in enumerate(dict.fromkeys(ids))}
         self._spread = [self._places[number] for number in ids]

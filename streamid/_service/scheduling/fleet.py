@@ -6,13 +6,14 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor, Future
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from streamid._core.errors import InputError
 from streamid._core.messages import Event, EventKind
+from streamid._core.settings import Method
 from streamid._engine.contract import Snapshot
-from streamid._io.decoding.kafka_records import decode_grid, decode_record
+from streamid._io.decoding.kafka_records import DEFAULT_GRID, decode_grid, decode_record
 from streamid._measurement.records import Records
 from streamid._service.archiving import Archiving
 from streamid._service.configuration.config import Config
@@ -197,11 +198,21 @@ class Fleet:
             )
             return
         try:
-            decode_record(record.value, self._config.max_record_bytes)
+            decode_record(record.value, self._config.max_record_bytes, self._keyless_need_currents)
         except Exception as error:
             self._reject_for(error, record, decode_grid(None))
         else:
             self.outbox.append(Keyless(record.value or b""))
+
+    @cached_property
+    def _keyless_need_currents(self) -> bool:
+        return self._config.settings_for(DEFAULT_GRID).method is not Method.RECORDS
+
+    def _needs_currents(self, grid: str) -> bool:
+        """A restored grid goes by its checkpoint's method, so a recovery rejects what was rejected before."""
+        pipeline = self.pipelines.get(grid)
+        settings = pipeline.state.settings if pipeline else self._config.settings_for(grid)
+        return settings.method is not Method.RECORDS
 
     def _take_grid(self, grid: str, records: Sequence[Record]) -> None:
         pipeline, max_bytes, first = (
@@ -210,6 +221,7 @@ class Fleet:
             records[0].offset,
         )
         accepted: list[Record] = []
+        needs_currents = self._needs_currents(grid)
         for record in records:
             value = record.value
             if value and len(value) <= LONGEST_COMMAND_BYTES and (command := command_in(value)):
@@ -217,9 +229,10 @@ class Fleet:
                 self.settle(grid, accepted)
                 self._obey(command, grid, record)
                 pipeline, accepted = self.pipelines.get(grid), []
+                needs_currents = self._needs_currents(grid)
                 continue
             try:
-                decoded = decode_record(value, max_bytes)
+                decoded = decode_record(value, max_bytes, needs_currents)
                 pipeline = pipeline or self._admit(grid, record.partition)
                 pipeline.accept(decoded, first)
             except Exception as error:
