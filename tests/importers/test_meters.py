@@ -114,7 +114,8 @@ def test_the_commands_and_the_service_warn_of_what_is_left_out(tmp_path, capsys)
     with structlog.testing.capture_logs() as logged, mock.patch.object(grid_records, "configure_logs"):
         records_of = grid_records.read_all_records(load_config(config))
     assert (records_of("north").meters, bool(records_of("south"))) == (setup.reference.meters, False)
-    assert [entry["note"] for entry in logged] == list(setup.reference.network.notes)
+    warned = [entry["note"] for entry in logged if entry["log_level"] == "warning"]
+    assert warned == list(setup.reference.network.notes)
 
 
 def test_a_line_list_on_three_phases(tmp_path):
