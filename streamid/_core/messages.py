@@ -215,6 +215,7 @@ class Model(Part):
     capacitors: list[CapacitorState] = []
     taps: list[TapState] = []
     meters: list[MeterPlace] = []
+    unsupplied: list[str] = Field([], description="The records' buses that lack supply on some phase.")
     differences: list[Difference] | None = Field(None, description="From the records, if any were given.")
 
 
@@ -241,6 +242,8 @@ class Candidate(Part):
 
     closed: list[Pair] = []
     opened: list[Pair] = []
+    names: list[str] = Field([], description="In the records, where there are any.")
+    probability: float | None = Field(None, description="By the method `records`.")
 
 
 class Event(Part):
@@ -259,6 +262,10 @@ class Event(Part):
     phases: list[str] = Field([], description="Where only some phases are concerned.")
     names: list[str] = Field([], description="The records' names of the lines and switches concerned.")
     candidates: list[Candidate] = Field([], description="Where the data cannot tell switchings apart.")
+    lost_supply: list[str] = Field([], description="By the method `records`: the buses that lost it.")
+    regained_supply: list[str] = []
+    lost_load_w: float | None = Field(None, description="An estimate of the load at those buses.")
+    regained_load_w: float | None = None
     cause: str | None = Field(
         None, description="A fixed word for what was seen, such as `clock` or `frozen`."
     )

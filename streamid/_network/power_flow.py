@@ -43,7 +43,7 @@ def as_real(linear: Sparse, conjugate: Sparse | None = None) -> Sparse:
 
 def _factors(matrix: Sparse) -> Any:
     try:
-        return splu(matrix.tocsc())
+        return splu(matrix.tocsc(), relax=1, panel_size=1)  # a feeder's factors have no dense blocks
     except RuntimeError as error:
         raise NoSolutionError("the network's equations are singular") from error
 

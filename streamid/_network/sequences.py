@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 
-from streamid._core.arrays import Complexes
+from streamid._core.arrays import Complexes, Reals
 
 BALANCED = np.exp(-2j * np.pi / 3 * np.arange(3))  # the phases a, b and c of a positive sequence
 
@@ -27,3 +29,10 @@ def self_less_mutual(matrix: Complexes) -> complex:
     """
     size, own = len(matrix), np.trace(matrix)
     return complex(own / size - (matrix.sum() - own) / max(size * (size - 1), 1))
+
+
+@cache
+def sequence_weights(size: int) -> Reals:
+    """(size²,): on a matrix's entries they give `self_less_mutual`."""
+    unit = np.eye(size)
+    return np.asarray((unit / size - (1 - unit) / max(size * (size - 1), 1)).ravel())

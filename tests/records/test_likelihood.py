@@ -87,8 +87,8 @@ def test_the_gradient_is_that_of_the_cost():
     direction = rng.standard_normal(len(fit.gradient)) * 0.2 + fit.gradient / np.linalg.norm(fit.gradient)
 
     def cost(amount):
-        u, log_variance = np.split(amount * direction, [len(at.u)])
-        variances = replace(model.variances, log_variance=model.variances.log_variance + log_variance)
+        u, others = np.split(amount * direction, [len(at.u)])
+        variances = model.variances.moved(others)
         return replace(fit, model=StepModel.of(at.moved_to(at.point, u), variances)).cost + u @ fit.tilt
 
     assert (cost(1e-3) - cost(-1e-3)) / 2e-3 == pytest.approx(fit.gradient @ direction, rel=0.05)

@@ -5,24 +5,48 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import expit
 
 from streamid._core.messages import CapacitorState, Difference, SwitchState, TapState
+from streamid._engine.records.open_alarms import OpenAlarm
 from streamid._estimation.records.corrected_model import CorrectedModel
+from streamid._estimation.records.states.operations import Signatures, is_switch
+from streamid._estimation.records.states.state_search import UNSEEN_PROBABILITY, StateSearch
 from streamid._estimation.records.unknowns import priors
 from streamid._estimation.records.unknowns.corrections import tap_groups
 from streamid._network.elements import Capacitor, Element, Line, Switch, Transformer
 from streamid._network.network import Network
+from streamid._network.nodal import NodalEquations
 from streamid._network.switch_states import SwitchStates, all_poles, open_poles
 
-# How often a switch is as the records have it, where the meters say nothing.
-_AS_RECORDED = 0.99
+# No model of loads is good enough for longer odds than these.
+_SUREST = 0.9999
 
 
-def is_switch(element: Element) -> bool:
-    """A line that the records have open is one too."""
-    return isinstance(element, Switch) or (
-        isinstance(element, Line) and bool(element.switch or element.opened)
-    )
+def probabilities(
+    model: CorrectedModel, signatures: Signatures, alarms: tuple[OpenAlarm, ...]
+) -> dict[int, float]:
+    """That each switch and capacitor is as it is believed to be."""
+    found = {
+        index: min(float(expit(odds)), _SUREST)
+        for index, odds in StateSearch(model, signatures, 0.0).odds().items()
+    }
+    for alarm in alarms:
+        for index in {index for option in alarm.options for index, _ in option}:
+            believed = dict(alarm.options[alarm.likeliest if alarm.is_settled else 0]).get(index)
+            agreeing = (
+                chance
+                for option, chance in zip(alarm.options, alarm.now, strict=True)
+                if dict(option).get(index) == believed
+            )
+            found[index] = min(sum(agreeing), _SUREST)
+    return {index: round(chance, 4) for index, chance in found.items()}
+
+
+def unsupplied_buses(equations: NodalEquations) -> list[str]:
+    """Those with a phase that has no path to a source."""
+    supplied = equations.supplied.tolist()
+    return list(dict.fromkeys(bus for (bus, _), node in equations.nodes.items() if not supplied[node]))
 
 
 def called(element: Element) -> str:
@@ -35,7 +59,7 @@ def _is_closed(element: Element, poles: frozenset[int]) -> bool:
     return not poles >= all_poles(element)
 
 
-def switch_states(network: Network, states: SwitchStates) -> Iterator[SwitchState]:
+def switch_states(network: Network, states: SwitchStates, chances: dict[int, float]) -> Iterator[SwitchState]:
     for index, line in network.all(Line).items():
         if is_switch(line):
             poles = states.get(index, open_poles(line))
@@ -45,7 +69,7 @@ def switch_states(network: Network, states: SwitchStates) -> Iterator[SwitchStat
                 to=line.end.bus,
                 closed=_is_closed(line, poles),
                 recorded_closed=line.in_service,
-                probability=_AS_RECORDED,
+                probability=chances.get(index, UNSEEN_PROBABILITY),
                 open_phases=[
                     network.phase_name(line.start.conductors[k])
                     for k in sorted(poles)
@@ -54,7 +78,9 @@ def switch_states(network: Network, states: SwitchStates) -> Iterator[SwitchStat
             )
 
 
-def capacitor_states(network: Network, states: SwitchStates) -> Iterator[CapacitorState]:
+def capacitor_states(
+    network: Network, states: SwitchStates, chances: dict[int, float]
+) -> Iterator[CapacitorState]:
     for index, bank in network.all(Capacitor).items():
         closed = _is_closed(bank, states.get(index, open_poles(bank)))
         yield CapacitorState(
@@ -62,7 +88,7 @@ def capacitor_states(network: Network, states: SwitchStates) -> Iterator[Capacit
             bus=bank.port.bus,
             closed=closed,
             recorded_closed=bank.in_service,
-            probability=_AS_RECORDED,
+            probability=chances.get(index, UNSEEN_PROBABILITY),
         )
 
 

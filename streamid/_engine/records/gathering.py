@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from streamid._core.arrays import Mask, Reals
+from streamid._core.arrays import Complexes, Mask, Reals
 from streamid._core.frames import Terminal
 from streamid._engine.records.records_job import Segment
 from streamid._measurement.moments.block_means import BlockMeans
@@ -36,13 +36,30 @@ class Gathering:
     ) -> None:
         now = self.segments[-1] if self.segments else None
         if not (now and now.terminals == terminals and now.states == states and (now.used == used).all()):
-            self._average(whole=True)
-            self.segments = [segment for segment in self.segments if len(segment.blocks)]
-            self.segments.append(
-                Segment(terminals, used, states, BlockMeans.none(int(used.sum()), self.period_s))
-            )
+            self.begin(terminals, used, states)
         if len(time_s):
             self.rows.append((time_s, readings))
+
+    def begin(
+        self,
+        terminals: tuple[Terminal, ...],
+        used: Mask,
+        states: SwitchStates,
+        start: Complexes | None = None,
+    ) -> None:
+        self._average(whole=True)
+        self.segments = [segment for segment in self.segments if len(segment.blocks)]
+        self.segments.append(
+            Segment(terminals, used, states, BlockMeans.none(int(used.sum()), self.period_s), start)
+        )
+
+    def relabel(self, states: SwitchStates) -> None:
+        """What has been gathered turns out to be of other switch states."""
+        self.segments = [replace(segment, states=states) for segment in self.segments]
+
+    def put_back(self, taken: tuple[Segment, ...]) -> None:
+        """Of a fit that was overtaken."""
+        self.segments = [*(segment for segment in taken if len(segment.blocks)), *self.segments]
 
     def _average(self, whole: bool) -> None:
         """The newest block may still grow, so it stays in `rows` unless it is taken as `whole`."""
@@ -60,7 +77,7 @@ class Gathering:
         self._average(whole)
         taken = tuple(self.segments)
         self.segments = [replace(segment, blocks=segment.blocks[:0]) for segment in taken[-1:]]
-        return tuple(segment for segment in taken if len(segment.blocks)) or taken[-1:]
+        return (*(segment for segment in taken[:-1] if len(segment.blocks)), *taken[-1:])
 
     def compact(self) -> None:
         """Averages what can be, so that frames do not pile up between rare fits."""

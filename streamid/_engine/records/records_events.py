@@ -7,6 +7,8 @@ from typing import Any
 from streamid._core.messages import Event, EventKind
 from streamid._core.wording import listed
 from streamid._detection.hypotheses.explanation import Cause
+from streamid._detection.records.jump_monitor import Finding
+from streamid._detection.records.jump_verdict import Kind
 from streamid._engine.reporting.events import clock_time, new_event
 from streamid._estimation.records.learner import TapStep
 from streamid._estimation.records.unknowns.corrections import Corrections
@@ -35,12 +37,11 @@ def of_tap_step(grid: str, corrections: Corrections, step: TapStep, now_s: float
     )
 
 
-def of_sensor_fault(grid: str, device: str, cause: str, what: str, onset_s: float, now_s: float) -> Event:
-    text = f"device {device} {what} since {clock_time(onset_s)}; its readings are left out"
-    return new_event(grid, EventKind.SENSOR_FAULT, onset_s, now_s, text, buses=[device], cause=cause)
-
-
-def of_recovery(fault: Event, onset_s: float, now_s: float) -> Event:
-    text = f"device {fault.buses[0]} is in use again, with readings from {clock_time(onset_s)} on"
-    fields: dict[str, Any] = {"buses": fault.buses, "cause": fault.cause, "refers_to": fault.id}
-    return new_event(fault.grid, EventKind.SENSOR_RECOVERED, onset_s, now_s, text, **fields)
+def of_finding(grid: str, finding: Finding, devices: list[str]) -> Event:
+    """Of a jump that is no switching and no device's."""
+    times, at = (finding.onset_s, finding.decided_s), clock_time(finding.onset_s)
+    if finding.verdict.kind is Kind.UNEXPLAINED:
+        text = f"the readings changed at {at} in a way that no switching, load or device explains"
+        return new_event(grid, EventKind.DISTURBANCE, *times, text, cause=Cause.UNKNOWN.value)
+    text = f"all devices {'lost' if finding.verdict.kind is Kind.NO_SUPPLY else 'regained'} supply at {at}"
+    return new_event(grid, EventKind.TOPOLOGY_CHANGE, *times, text, buses=devices, cause=Cause.SUPPLY.value)

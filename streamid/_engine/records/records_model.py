@@ -16,15 +16,19 @@ from streamid._core.settings import Method, Settings
 from streamid._core.wording import listed
 from streamid._engine.records.equipment_states import (
     capacitor_states,
+    probabilities,
     state_differences,
     switch_states,
     tap_states,
+    unsupplied_buses,
 )
+from streamid._engine.records.open_alarms import OpenAlarm
 from streamid._engine.reporting.model_parts import matrix
 from streamid._engine.reporting.network_parts import NetworkParts, network_parts
 from streamid._estimation.records.corrected_model import CorrectedModel
 from streamid._estimation.records.corrected_network import CorrectedElements, variances
 from streamid._estimation.records.learner import Learned
+from streamid._estimation.records.states.operations import Signatures
 from streamid._network.switch_states import SwitchStates
 from streamid._network.topology import source_bus
 
@@ -41,6 +45,7 @@ class Heading:
     period_s: float
     reasons: tuple[str, ...]
     notes: tuple[str, ...]
+    labels: tuple[tuple[str, dict[str, str]], ...]
 
     def model(self, reasons: list[str], notes: list[str], **fields: Any) -> messages.Model:
         reason, time_s = "; ".join([*self.reasons, *reasons]), round(self.time_s, 6)
@@ -53,12 +58,15 @@ class Heading:
             reason=f"{reason[0].upper()}{reason[1:]}." if reason else None,
             notes=[*self.notes, *notes],
             frames=self.frames,
+            phase_labels=[
+                messages.PhaseLabels(bus=device, mapping=mapping) for device, mapping in self.labels
+            ],
             **{"terminals": list(map(str, self.terminals))} | fields,
         )
 
 
 def empty_model(heading: Heading, reason: str) -> messages.Model:
-    return heading.model([] if heading.reasons else [reason], [])
+    return heading.model([reason], [])
 
 
 def _admittance_among(model: CorrectedModel, weights: list[dict[int, complex]]) -> Complexes:
@@ -117,10 +125,8 @@ def _calibration(model: CorrectedModel) -> Iterator[messages.Calibration]:
 def _operating_point(model: CorrectedModel, latest: Reals) -> list[dict[str, object]]:
     """A channel that is not read has the value that the model gives it."""
     at, channels = model.at, model.at.channels
-    parts = at.z.view(float).copy()
-    parts[at.used] = latest
     gains = at.corrections.gains(at.u)
-    i, v = (parts.view(complex) / np.where(np.tile(channels.has_angles, 2), gains, np.abs(gains))).reshape(
+    i, v = (at.as_phasors(latest) / np.where(np.tile(channels.has_angles, 2), gains, np.abs(gains))).reshape(
         2, -1
     )
     source_v = at.point.x[at.flow.equations.incidence[at.flow.equations.source_branches[:1]].indices[0]]
@@ -143,7 +149,7 @@ def _operating_point(model: CorrectedModel, latest: Reals) -> list[dict[str, obj
 
 
 def _goodness(model: CorrectedModel, frames_per_block: float) -> messages.Fit:
-    shares = np.sqrt(model.variances.noise_shares(len(model.at.z)) * frames_per_block / 2)
+    shares = np.sqrt(model.variances.noise_shares * frames_per_block / 2)
     current, voltage = (
         own[used] for own, used in zip(shares.reshape(2, -1), model.at.used[::2].reshape(2, -1), strict=True)
     )
@@ -162,6 +168,7 @@ class Description:
 
     model: CorrectedModel
     states: SwitchStates
+    alarms: tuple[OpenAlarm, ...]
     settings: Settings
     elements: CorrectedElements
     parts: NetworkParts
@@ -169,9 +176,19 @@ class Description:
 
     @classmethod
     def of(
-        cls, model: CorrectedModel, states: SwitchStates, settings: Settings, earlier: Description | None
+        cls,
+        model: CorrectedModel,
+        signatures: Signatures,
+        alarms: tuple[OpenAlarm, ...],
+        settings: Settings,
+        earlier: Description | None,
     ) -> Description:
-        if earlier and earlier.model is model and (earlier.states, earlier.settings) == (states, settings):
+        states = signatures.repertoire.states
+        if (
+            earlier
+            and earlier.model is model
+            and (earlier.states, earlier.alarms, earlier.settings) == (states, alarms, settings)
+        ):
             return earlier
         channels, network = model.at.channels, model.at.channels.network
         same_fit = earlier is not None and earlier.elements.evidence is model.evidence
@@ -183,7 +200,7 @@ class Description:
         parts = network_parts(
             elements.network(model, states), earlier.parts if earlier and same_fit else None
         )
-        nodes = channels.equations.nodes
+        chances, nodes = probabilities(model, signatures, alarms), channels.equations.nodes
         reads = [
             {
                 nodes[hookup.meter.bus, c]: weight
@@ -198,9 +215,10 @@ class Description:
             "admittance": matrix(_admittance_among(model, reads)),
             "reduced": {name: _reduction(model, buses) for name, buses in settings.reduce_to.items()},
             "calibration": list(_calibration(model)),
-            "switches": list(switch_states(network, states)),
-            "capacitors": list(capacitor_states(network, states)),
+            "switches": list(switch_states(network, states, chances)),
+            "capacitors": list(capacitor_states(network, states, chances)),
             "taps": list(tap_states(model)),
+            "unsupplied": unsupplied_buses(model.at.flow.equations),
             "meters": [
                 messages.MeterPlace(
                     device=device, bus=bus, element=None if index is None else network.elements[index].name
@@ -208,7 +226,7 @@ class Description:
                 for device, bus, index in meters
             ],
         }
-        return cls(model, states, settings, elements, parts, fields)
+        return cls(model, states, alarms, settings, elements, parts, fields)
 
     def message(self, heading: Heading, learned: Learned, reasons: list[str]) -> messages.Model:
         network = self.model.at.channels.network

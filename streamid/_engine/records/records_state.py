@@ -5,7 +5,6 @@ The records themselves are not: all that follows from them is made anew.
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 from streamid._core.messages import Event
@@ -17,23 +16,30 @@ from streamid._core.serialisers import (
     Given,
     Kind,
     Record,
-    Serialiser,
     mapping,
+    member,
     message,
     optional,
     row,
     sequence,
     set_of,
 )
+from streamid._detection.records.jump_monitor import Deferred, JumpMonitor, Suspicion, Windows
 from streamid._engine.blind.blind_state import PRESENCE
+from streamid._engine.records.alarm_book import AlarmBook
+from streamid._engine.records.device_book import DeviceBook
+from streamid._engine.records.frame_intake import Intake
 from streamid._engine.records.gathering import Gathering
-from streamid._engine.records.intake import Intake
+from streamid._engine.records.open_alarms import OpenAlarm
 from streamid._engine.records.records_job import Knowledge, RecordsJob, Segment
 from streamid._engine.records.records_model import Heading
 from streamid._estimation.records.corrected_model import CorrectedModel, Evidence
 from streamid._estimation.records.fitting.step_model import Variances
 from streamid._estimation.records.gaussian import Information
 from streamid._estimation.records.learner import Learned, Stretch
+from streamid._estimation.records.states.device_errors import DeviceError, Fault
+from streamid._estimation.records.states.operations import Operation
+from streamid._estimation.records.states.state_review import Standing
 from streamid._estimation.records.unknowns.linearisation import Linearisation, OperatingPoint
 from streamid._estimation.records.unknowns.preparation import Installation
 from streamid._measurement.moments.block_means import BlockMeans
@@ -53,75 +59,144 @@ _LINEARISATION = Record(
     stored_as={"u": "corrections", "used": "parts_in_use"},
     rest=lambda _, given: {"corrections": given["corrections"]},
 )
+_VARIANCES = Record(Variances, "clusters size_va full_scale slants log_variance inherited")
+_EVIDENCE = Record(
+    Evidence, "u mean_root steps misfit converged", of_steps=_INFORMATION, stored_as={"u": "corrections"}
+)
 _MODEL = Record(
     CorrectedModel,
     "reading tracked",
     at=_LINEARISATION,
-    variances=Record(Variances, "clusters size_va log_variance"),
-    evidence=Record(
-        Evidence, "u mean_root steps misfit converged", of_steps=_INFORMATION, stored_as={"u": "corrections"}
-    ),
+    variances=_VARIANCES,
     stored_as={"at": "operating_point", "tracked": "tracked_taps"},
+    rest=lambda _, given: {"evidence": given["evidence"]},
 )
-_LEARNED = Record(
-    Learned,
-    "latest",
-    model=_MODEL,
-    stretch=Record(Stretch, "scatter steps unfitted fitted", blocks=_BLOCKS),
-    earlier=_INFORMATION,
+_STRETCH = Record(Stretch, "scatter steps unfitted fitted kept", blocks=_BLOCKS)
+_STANDING = Record(Standing, "searched troubled", unsettled=sequence(PLAIN))
+_SEGMENT = Record(Segment, "used start", terminals=TERMINALS, states=_STATES, blocks=_BLOCKS)
+_SWITCHING = sequence(row(PLAIN, set_of(PLAIN), kind=Operation._make))
+_OPEN_ALARMS = sequence(
+    Record(
+        OpenAlarm,
+        event=message(Event),
+        options=sequence(_SWITCHING),
+        undoing=_SWITCHING,
+        at_onset=sequence(PLAIN),
+        now=sequence(PLAIN),
+    )
 )
-
-
-def _write_knowledge(knowledge: Knowledge) -> dict[str, Any]:
-    return {
-        "installation": _INSTALLATION.write(knowledge.installation),
-        "switch_states": _STATES.write(knowledge.states),
-        "learned": _LEARNED.write(knowledge.learned),
-    }
-
-
-def _read_knowledge(data: dict[str, Any], given: Given) -> Knowledge:
-    installation = _INSTALLATION.read(data["installation"], given)
-    corrections = installation.corrections(given["records"], given["settings"])
-    learned = _LEARNED.read(data["learned"], {**given, "corrections": corrections})
-    return Knowledge(installation, _STATES.read(data["switch_states"], given), learned)
-
-
-_SEGMENT = Record(Segment, "used", terminals=TERMINALS, states=_STATES, blocks=_BLOCKS)
+_DEVICE_ERROR = Record(DeviceError, "channels sources factors", fault=member(Fault))
+_HEADING = Record(
+    Heading,
+    "grid serial time_s frames period_s",
+    terminals=TERMINALS,
+    reasons=sequence(PLAIN),
+    notes=sequence(PLAIN),
+    labels=sequence(row(PLAIN, mapping(PLAIN, PLAIN))),
+)
 # A pending fit starts from the tracker's own knowledge, which is therefore stored once.
 _JOB = Record(
     RecordsJob,
-    "last delay_s",
-    heading=Record(
-        Heading,
-        "grid serial time_s frames period_s",
-        terminals=TERMINALS,
-        reasons=sequence(PLAIN),
-        notes=sequence(PLAIN),
-    ),
+    "z watched last delay_s",
+    heading=_HEADING,
     segments=sequence(_SEGMENT),
-    rest=lambda _, given: {"settings": given["settings"], "records": given["records"], "knowledge": None},
+    alarms=_OPEN_ALARMS,
+    excluded=sequence(PLAIN),
+    stored_as={"z": "recent_mean"},
+    rest=lambda _, given: {name: given[name] for name in ("settings", "records", "knowledge")},
+)
+_MONITOR = Record(
+    JumpMonitor,
+    "time_s z cleared watched usual has_supply peak",
+    windows=Record(Windows, "period_s"),
+    states=_STATES,
+    suspicion=optional(Record(Suspicion, "onset_s before frames due judged")),
+    deferred=optional(Record(Deferred, "onset_s before change", switching=_SWITCHING)),
+    restored=optional(row(PLAIN, PLAIN)),
+    stored_as={"z": "frames"},
+    rest=lambda _, given: {"model": given["watched_model"]},
 )
 
 
-def _rest(attributes: Attributes, given: Given) -> Attributes:
-    job = attributes["pending"]
-    known = {f"_{name}": given[name] for name in ("grid", "settings", "records")}
-    return known | {"pending": job and replace(job, knowledge=attributes["_knowledge"])}
+def _tracker(kind: type[Kind]) -> Record[Kind]:
+    def of_grid(_: Attributes, given: Given) -> Attributes:
+        return {"grid": given["grid"]}
 
-
-def tracker(kind: type[Kind]) -> Record[Kind]:
     return Record(
         kind,
-        "_period_s _unplaced _newest_s _models _used_frames _last wants_fit",
+        "_period_s _unplaced _models _used_frames _was_ready _watched _last wants_fit",
         _seen=TERMINALS,
-        _intake=optional(Record(Intake, "pattern last", terminals=TERMINALS, presence=PRESENCE)),
+        _states=_STATES,
+        _intake=optional(
+            Record(
+                Intake,
+                "pattern last newest",
+                terminals=TERMINALS,
+                presence=PRESENCE,
+                errors=mapping(PLAIN, _DEVICE_ERROR),
+            )
+        ),
+        _monitor=_MONITOR,
         _gathering=Record(
             Gathering, "period_s", segments=sequence(_SEGMENT, list), rows=sequence(row(PLAIN, PLAIN), list)
         ),
-        _knowledge=optional(Serialiser(_write_knowledge, _read_knowledge)),
-        _faults=mapping(PLAIN, message(Event)),
+        _alarms=Record(
+            AlarmBook, open=_OPEN_ALARMS, newest=optional(row(message(Event), _STATES)), rest=of_grid
+        ),
+        _devices=Record(
+            DeviceBook, faults=mapping(PLAIN, message(Event)), excluded=sequence(PLAIN), rest=of_grid
+        ),
         pending=optional(_JOB),
-        stored_as={"_seen": "terminals", "_last": "stream_ends"},
-        rest=_rest,
+        stored_as={"_seen": "terminals", "_last": "stream_ends", "_states": "switch_states"},
+        rest=lambda _, given: {
+            f"_{name}": given[name] for name in ("grid", "settings", "records", "knowledge")
+        },
     )
+
+
+def write(tracker: Any) -> dict[str, Any]:
+    """The monitor's model is the learner's, but for the time from a switching to the next fit."""
+    knowledge, watched = tracker._knowledge, tracker._monitor.model
+    stored = _tracker(type(tracker)).write(tracker) | {
+        "knowledge": None,
+        "armed": watched is not None,
+        "watched_model": None,
+    }
+    if knowledge:
+        learned = knowledge.learned
+        stored["knowledge"] = {
+            "installation": _INSTALLATION.write(knowledge.installation),
+            "switch_states": _STATES.write(knowledge.states),
+            "standing": _STANDING.write(knowledge.standing),
+            "outdated": knowledge.outdated,
+            "evidence": _EVIDENCE.write(learned.model.evidence),
+            "earlier": None
+            if learned.earlier is learned.model.evidence
+            else _EVIDENCE.write(learned.earlier),
+            "model": _MODEL.write(learned.model),
+            "latest": learned.latest,
+            "stretch": _STRETCH.write(learned.stretch),
+        }
+        stored["watched_model"] = _MODEL.write(watched) if watched and watched is not learned.model else None
+    return stored
+
+
+def read(kind: type[Kind], snapshot: dict[str, Any], given: Given) -> Kind:
+    knowledge = watched = None
+    if data := snapshot["knowledge"]:
+        installation, evidence = (
+            _INSTALLATION.read(data["installation"], given),
+            _EVIDENCE.read(data["evidence"], given),
+        )
+        shared = {
+            "corrections": installation.corrections(given["records"], given["settings"]),
+            "evidence": evidence,
+        }
+        model, earlier = _MODEL.read(data["model"], shared), optional(_EVIDENCE).read(data["earlier"], given)
+        learned = Learned(model, data["latest"], _STRETCH.read(data["stretch"], given), earlier or evidence)
+        states, standing = _STATES.read(data["switch_states"], given), _STANDING.read(data["standing"], given)
+        knowledge = Knowledge(installation, states, learned, standing, data["outdated"])
+        watched = (
+            (optional(_MODEL).read(snapshot["watched_model"], shared) or model) if snapshot["armed"] else None
+        )
+    return _tracker(kind).read(snapshot, {**given, "knowledge": knowledge, "watched_model": watched})

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Self
 
 import numpy as np
@@ -11,161 +11,250 @@ from streamid._core.arrays import Mask
 from streamid._core.frames import Frames, Terminal, in_order
 from streamid._core.messages import Event, Message
 from streamid._core.settings import Settings
-from streamid._core.wording import listed
-from streamid._detection.hypotheses.explanation import Cause
 from streamid._detection.limits import Limits
+from streamid._detection.records.jump_monitor import Cleared, Finding, JumpMonitor, Unwatched
+from streamid._detection.records.jump_verdict import Kind
 from streamid._engine.contract import Snapshot, Watched
 from streamid._engine.records import records_events, records_state
+from streamid._engine.records.alarm_book import AlarmBook
+from streamid._engine.records.device_book import DeviceBook
+from streamid._engine.records.frame_intake import Intake
 from streamid._engine.records.gathering import Gathering
-from streamid._engine.records.intake import Intake
 from streamid._engine.records.records_job import Knowledge, RecordsJob, Refreshed
 from streamid._engine.records.records_model import Heading
 from streamid._estimation.records.unknowns.preparation import on_three_phases
 from streamid._measurement.channels import recorded_hookups
 from streamid._measurement.records import Records
+from streamid._network.switch_states import SwitchStates
 
-# The stream time that a fit is given, and the most of a refresh's interval that this may take.
-_DELAY_S, _LONGEST_DELAY_SHARE = 5.0, 0.8
+# The stream time that a fit is given at a refresh and after a switching, and the most of a refresh's
+# interval that this may take.
+_DELAY_S, _CHANGE_DELAY_S, _LONGEST_DELAY_SHARE = 5.0, 2.0, 0.8
 _MOST_BLOCKS_UNFITTED = 4000
+_MOST_NOTES = 8
 
 
 class RecordsTracker:
+    """Frames pass the intake and the monitor, and those that are cleared are gathered for the learner."""
+
     def __init__(self, grid: str, settings: Settings, records: Records, period_s: float) -> None:
-        self._grid, self._settings, self._records, self._period_s = (
-            grid,
-            settings,
-            on_three_phases(records),
-            period_s,
-        )
+        self._grid, self._settings, self._period_s = grid, settings, period_s
+        self._records = on_three_phases(records)
+        self._models = self._used_frames = 0
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
         self._seen: tuple[Terminal, ...] = ()
         self._unplaced: list[str] = []
         self._intake: Intake | None = None
-        self._gathering = Gathering(period_s)
+        self._monitor, self._gathering = JumpMonitor.of(0, self._period_s), Gathering(self._period_s)
+        self._states: SwitchStates = {}
         self._knowledge: Knowledge | None = None
-        self._faults: dict[str, Event] = {}
-        self._newest_s, self._models, self._used_frames, self._last = 0.0, 0, 0, False
-        self.wants_fit = False
+        self._alarms, self._devices = AlarmBook(self._grid), DeviceBook(self._grid)
+        self._was_ready = self._watched = self._last = self.wants_fit = False
         self.pending: RecordsJob | None = None
 
     @property
     def gathered_frames(self) -> int:
-        return self._used_frames
+        """Until the monitor is armed, every refresh counts."""
+        return self._used_frames if self._monitor.model else 0
 
     def watch(self, frames: Frames) -> Watched:
         if frames.terminals != self._seen and not set(frames.terminals) <= set(self._seen):
             self._admit(in_order([*self._seen, *frames.terminals]))
-        events: list[Event] = []
-        for rows in self._intake.take(frames) if self._intake else ():
-            assert self._intake
-            self._gathering.add(self._intake.terminals, rows.used, {}, rows.time_s, rows.readings)
-            self._used_frames += len(rows.time_s)
-            if (rows.used == self._intake.presence.silent).any():
-                events += self._on_presence(self._intake, rows.used, rows.frozen, rows.until_s)
-        self._newest_s = float(frames.time_s[-1])
-        return Watched(len(frames), events)
+        if self._intake is None:
+            return Watched(len(frames), [])
+        frames, done, events = frames.on(self._intake.terminals), 0, list[Event]()
+        while done < len(frames) and not self.wants_fit:
+            intake, was_silent = self._intake.ahead(), self._intake.presence.silent
+            rows = intake.take(frames[done:] if done else frames)
+            taken, outcomes = self._monitor.watch(rows.time_s, rows.z, self._settings.false_alarms_per_year)
+            if outcomes and isinstance(outcomes[-1], Finding):
+                intake = self._intake
+                rows = intake.take(frames[done : done + int(rows.places[taken - 1]) + 1])
+            self._intake, done = intake, done + rows.taken
+            events += self._handled(intake, outcomes, was_silent)
+            if (was_silent != intake.presence.silent).any():
+                intake.renew_pattern(self._devices.unwatched(intake))
+                events += self._devices.of_presence(
+                    intake, was_silent, rows.frozen, self._unsupplied(), float(rows.time_s[-1])
+                )
+        return Watched(done, events)
 
     def _admit(self, terminals: tuple[Terminal, ...]) -> None:
         hookups = recorded_hookups(self._records, terminals)
-        self._seen, self._unplaced = (
-            terminals,
-            list(dict.fromkeys(x for x in hookups.values() if isinstance(x, str))),
-        )
+        self._seen = terminals
+        self._unplaced = list(dict.fromkeys(one for one in hookups.values() if isinstance(one, str)))
         placed = [terminal for terminal, hookup in hookups.items() if not isinstance(hookup, str)]
         own = tuple(terminal for terminal in placed if terminal.angles) or tuple(placed)
         if own != (self._intake.terminals if self._intake else ()):
-            self._intake = Intake.of(
-                own, Limits(self._period_s, len(own), self._settings.false_alarms_per_year)
+            intake = Intake.of(own, Limits(self._period_s, len(own), self._settings.false_alarms_per_year))
+            self._intake = intake.after(self._intake) if self._intake else intake
+            self._monitor, self._watched = JumpMonitor.of(len(own), self._period_s), False
+
+    def _unsupplied(self) -> set[str]:
+        if (model := self._monitor.model) is None:
+            return set()
+        channels, dead = model.at.channels, np.abs(model.at.z) < model.at.magnitudes / 2
+        return {channels.terminals[k].bus for k in np.flatnonzero(dead[channels.size :])}
+
+    def _handled(
+        self, intake: Intake, outcomes: Iterable[Cleared | Finding | Unwatched], silent: Mask
+    ) -> Iterator[Event]:
+        for outcome in outcomes:
+            if isinstance(outcome, Cleared):
+                used, parts = ~(silent | self._devices.unlearned(intake)), outcome.z.view(float)
+                whole = np.isfinite(parts[:, used]).all(axis=1)
+                self._gathering.add(
+                    intake.terminals, used, self._states, outcome.time_s[whole], parts[whole][:, used]
+                )
+                self._used_frames += int(whole.sum())
+            elif isinstance(outcome, Unwatched):
+                self._watched = False
+            else:
+                yield from self._of_finding(intake, outcome, silent)
+
+    def _of_finding(self, intake: Intake, finding: Finding, silent: Mask) -> Iterator[Event]:
+        verdict = finding.verdict
+        if verdict.kind is Kind.SWITCHING:
+            yield self._alarms.of_finding(finding)
+            self._states, self.wants_fit = verdict.outcomes[0].states, True
+            used = ~(silent | self._devices.unlearned(intake)) & np.isfinite(finding.z.view(float))
+            self._gathering.begin(intake.terminals, used, self._states, finding.z)
+        elif verdict.device:
+            yield from self._devices.of_error(intake, *verdict.device, finding.onset_s, finding.decided_s)
+            self._monitor.forget_frames()
+        else:
+            yield records_events.of_finding(
+                self._grid, finding, sorted({one.bus for one in intake.terminals})
             )
 
-    def _on_presence(self, intake: Intake, was_used: Mask, frozen: Mask, now_s: float) -> Iterator[Event]:
-        size, since_s = len(intake.terminals), intake.presence.since_s
-        had, has = (used[2 * size :: 2] for used in (was_used, ~intake.presence.silent))
-        lacking = {intake.terminals[k].bus for k in np.flatnonzero(~has)}
-        for k in np.flatnonzero(had != has).tolist():
-            device, onset_s = intake.terminals[k].bus, float(since_s[2 * (size + k)])
-            if device in lacking and device not in self._faults:
-                cause, what = (
-                    (Cause.FROZEN, "has repeated one reading")
-                    if frozen[k]
-                    else (Cause.SILENT, "has been silent")
-                )
-                self._faults[device] = records_events.of_sensor_fault(
-                    self._grid, device, cause.value, what, onset_s, now_s
-                )
-                yield self._faults[device]
-            elif device not in lacking and device in self._faults:
-                yield records_events.of_recovery(self._faults.pop(device), onset_s, now_s)
-
-    def ask(self, now_s: float) -> list[Event]:
-        self.wants_fit, last, self._last = False, self._last, False
-        notes = [f"{text[0].upper()}{text[1:]}, so it is left out." for text in self._unplaced[:8]]
-        notes += [f"The readings of {listed(self._faults)} are left out."] * bool(self._faults)
-        reasons = () if self._intake else ("no device that reports has a place in the records",)
-        heading = Heading(
+    def _heading(self, now_s: float) -> Heading:
+        notes = [f"{text[0].upper()}{text[1:]}, so it is left out." for text in self._unplaced[:_MOST_NOTES]]
+        reasons = [] if self._intake else ["no device that reports has a place in the records"]
+        reasons += [] if self._monitor.has_supply else ["no device reads a voltage: the grid has no supply"]
+        reasons += self._devices.reasons()
+        labels = tuple(self._devices.phase_labels(self._intake)) if self._intake else ()
+        notes += self._devices.notes(self._intake) if self._intake else ()
+        serial = self._models + 1
+        return Heading(
             self._grid,
-            self._models + 1,
+            serial,
             now_s,
             self._seen,
             self._used_frames,
             self._period_s,
-            reasons,
+            tuple(reasons),
             tuple(notes),
+            labels,
         )
-        delay_s = min(_DELAY_S, _LONGEST_DELAY_SHARE * self._settings.refresh_s)
-        segments = self._gathering.take(whole=last)
+
+    def ask(self, now_s: float) -> list[Event]:
+        after_change, self.wants_fit, last, self._last = self.wants_fit, False, self._last, False
+        if self.pending:
+            self._gathering.put_back(self.pending.segments)
+            self._watched &= self.pending.watched
+        delay_s = min(
+            _CHANGE_DELAY_S if after_change else _DELAY_S, _LONGEST_DELAY_SHARE * self._settings.refresh_s
+        )
+        if self._intake:
+            self._intake.renew_pattern(self._devices.unwatched(self._intake))
         self.pending = RecordsJob(
             self._settings,
             self._records,
-            heading,
+            self._heading(now_s),
             self._knowledge,
-            segments,
+            self._gathering.take(whole=last),
+            self._alarms.open,
+            self._devices.excluded,
+            self._monitor.recent,
+            self._watched,
             last,
-            delay_s * (delay_s >= self._period_s),
+            # Frames that pass before there is a model to hold them against could hide a switching.
+            delay_s if delay_s >= self._period_s and self._monitor.model else 0.0,
         )
+        self._watched = self._monitor.model is not None
         return []
 
     def pass_over(self, now_s: float) -> list[Event]:
         self._gathering.compact()
-        self.wants_fit = self._gathering.blocks > _MOST_BLOCKS_UNFITTED
+        self.wants_fit = self._gathering.blocks > _MOST_BLOCKS_UNFITTED or not self._watched
         return []
 
     def adopt(self, result: Refreshed, now_s: float) -> list[Message]:
-        self.pending, self._knowledge, self._models = None, result.knowledge, self._models + 1
+        self.pending, self._knowledge, self._models = (
+            None,
+            result.knowledge,
+            self._models + 1,
+        )
+        assert result.model
+        knowledge, intake = result.knowledge, self._intake
+        if knowledge is None or intake is None or knowledge.installation.terminals != intake.terminals:
+            self._monitor.disarm()
+            return [result.model]
+        at, found = knowledge.learned.model.at, knowledge.states != self._states
         events = [
-            records_events.of_tap_step(self._grid, result.knowledge.learned.model.at.corrections, step, now_s)
-            for step in result.tap_steps
-            if result.knowledge
+            records_events.of_tap_step(self._grid, at.corrections, step, now_s) for step in result.tap_steps
         ]
+        if self._was_ready:
+            events += self._alarms.of_refresh(
+                at.channels.equations, self._states, knowledge.states, result.alarms, now_s
+            )
+        self._states, self._was_ready = knowledge.states, self._was_ready or result.model.status == "ready"
+        for device, error in result.miswired.items():
+            events += self._devices.of_error(intake, device, error, None, now_s)
+        if result.odd_device:
+            events += self._devices.of_exclusion(*result.odd_device, now_s)
+        for device in result.agreeing:
+            events += self._devices.of_agreement(device, now_s)
+        if result.miswired:
+            intake.pattern = np.zeros_like(intake.pattern)
+            self._monitor.disarm()
+            self._monitor.forget_frames()
+        elif result.sound or self._monitor.model:
+            model = knowledge.learned.model
+            watched = ~(intake.presence.silent | self._devices.unwatched(intake))
+            self._monitor.arm(model, self._states, watched, at.as_phasors(knowledge.learned.latest))
+            self._was_ready |= result.sound
+        if result.miswired:
+            self._gathering = Gathering(self._period_s)
+        elif found:
+            self._gathering.relabel(self._states)
         return [*events, result.model]
 
     def release(self) -> list[Event]:
         self._last = True
-        return []
+        intake = self._intake
+        return list(self._handled(intake, self._monitor.release(), intake.presence.silent)) if intake else []
 
     def figures(self) -> dict[str, float]:
+        view, monitor = self._monitor.view, self._monitor
+        explained = self._knowledge is not None and (
+            not self._knowledge.standing.troubled or bool(self._knowledge.standing.unsettled)
+        )
         return {
-            "used_frames": self._used_frames,
-            "detector_threshold": 0.0,
-            "faulty_sensors": len(self._faults),
-            "armed": 0.0,
+            "used_frames": self._used_frames + len(monitor.z) - monitor.cleared,
+            "detector_threshold": view.threshold if view else 0.0,
+            "faulty_sensors": len(self._devices.faults),
+            "armed": float(view is not None and explained),
         }
 
     def take_peak(self) -> float:
-        return 0.0
+        peak, self._monitor.peak = self._monitor.peak, 0.0
+        return peak
 
     def configure(self, settings: Settings, records: Records) -> None:
-        changed = (settings.accuracy_class, settings.source) != (
-            self._settings.accuracy_class,
-            self._settings.source,
-        )
-        records = on_three_phases(records)
-        if changed or records.fingerprint != self._records.fingerprint:
-            self._knowledge = self._intake = None
-            self._seen, self._gathering = (), Gathering(self._period_s)
+        records, old = on_three_phases(records), self._settings
+        if (settings.accuracy_class, settings.source, records.fingerprint) != (
+            old.accuracy_class,
+            old.source,
+            self._records.fingerprint,
+        ):
+            self._start_afresh()
         self._settings, self._records = settings, records
 
     def snapshot(self) -> Snapshot:
-        return records_state.tracker(type(self)).write(self)
+        return records_state.write(self)
 
     @classmethod
     def restore(
@@ -173,8 +262,9 @@ class RecordsTracker:
     ) -> Self:
         """What was learnt is of the unknowns of one set of records, so under others only the counts go on."""
         if same_records:
-            given = {"grid": grid, "settings": settings, "records": on_three_phases(records)}
-            return records_state.tracker(cls).read(snapshot, given)
+            return records_state.read(
+                cls, snapshot, {"grid": grid, "settings": settings, "records": on_three_phases(records)}
+            )
         fresh = cls(grid, settings, records, snapshot["period_s"])
         fresh._models, fresh._used_frames = snapshot["models"], snapshot["used_frames"]
         return fresh

@@ -78,7 +78,7 @@ class CorrectedModel:
         variances, tracked = None, np.ones(taps, bool)
         if earlier and earlier.at.corrections is corrections:
             evidence, moved = earlier.evidence, earlier.at.point.moved
-            variances, tracked = earlier.variances, earlier.tracked
+            variances, tracked = earlier.variances if evidence.steps else None, earlier.tracked
         elif earlier:
             old = earlier.at.corrections
             evidence = earlier.evidence.renamed(old.names, corrections.names)
@@ -97,7 +97,7 @@ class CorrectedModel:
 
     def mean_fit(self, at: Linearisation, reading: Reals) -> MeanFit:
         """Of any point and reading, under what is known of the corrections and the noise."""
-        noise = at.per_part(self.variances.noise_shares(len(at.z)) * at.magnitudes**2) / 2
+        noise = at.per_part(self.variances.noise_shares * self.variances.full_scale**2) / 2
         return MeanFit.of(at, reading, noise, self.tracked, self.evidence.without_mean)
 
     @cached_property
@@ -112,6 +112,31 @@ class CorrectedModel:
         """With the loads estimated anew."""
         return replace(self, at=self.mean_fit(start or self.at, reading).converged().at, reading=reading)
 
+    def tap_steps_to(self, reading: Reals) -> Reals:
+        """The whole steps that the resolved taps have made since the model's own reading."""
+        if not (len(self.tracked) and self.evidence.steps):
+            return np.zeros(len(self.tracked))
+        estimator, resolved = self.tap_estimator
+        return np.asarray(np.round(estimator @ (reading - self.reading)) * resolved)
+
+    def at_taps_of(self, reading: Reals) -> Linearisation:
+        steps, point = self.tap_steps_to(reading), self.at.point
+        return self.at.moved_to(replace(point, moved=point.moved + steps)) if steps.any() else self.at
+
+    def following(self, reading: Reals) -> CorrectedModel:
+        """With the taps and the loads estimated anew."""
+        return self.explaining(reading, self.at_taps_of(reading))
+
+    def of_parts(self, used: Mask) -> CorrectedModel:
+        return self.reconfigured(
+            replace(self.at, used=used), self.at.as_phasors(self.reading).view(float)[used]
+        )
+
     def reconfigured(self, at: Linearisation, reading: Reals) -> CorrectedModel:
         """Under other switch states or with other channels."""
-        return replace(self, at=at, reading=reading, variances=StepModel.first(at, self.variances).variances)
+        return replace(
+            self,
+            at=at,
+            reading=reading,
+            variances=StepModel.first(at, self.variances if self.evidence.steps else None).variances,
+        )

@@ -15,17 +15,12 @@ from streamid._estimation.records.unknowns.corrections import Corrections
 from streamid._network.elements import Capacitor, Element, Line, Switch, Transformer
 from streamid._network.estimated import Deviation, EstimatedNetwork
 from streamid._network.nodal import Sparse
+from streamid._network.sequences import sequence_weights
 from streamid._network.switch_states import SwitchStates, with_open_poles
 
 _ROWS_AT_ONCE = 4096
 # A resistance or reactance that the fit has taken below this share of its record is published as that.
 LEAST_SHARE = 0.02
-
-
-def sequence_weights(size: int) -> Reals:
-    """(size²,): on a matrix's entries they give the mean self less the mean mutual one."""
-    unit = np.eye(size)
-    return np.asarray((unit / size - (1 - unit) / max(size * (size - 1), 1)).ravel())
 
 
 def variances(slopes: Sparse, spread: Reals) -> Complexes:
@@ -38,10 +33,6 @@ def variances(slopes: Sparse, spread: Reals) -> Complexes:
         )
         found.append(real + 1j * imag)
     return np.concatenate(found)
-
-
-def _squares(errors: Complexes) -> Complexes:
-    return np.asarray((errors.real**2 + 1j * errors.imag**2).sum(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,14 +70,15 @@ class CorrectedElements:
         for (index, block), variance in zip(blocks.items(), of_scalars, strict=True):
             element = network.elements[index]
             if isinstance(element, Line) and not isinstance(element, Switch):
-                errors = (
-                    corrections.unfitted[index]
-                    if index in corrections.unfitted
-                    else priors.own_errors(element)
+                weights, (of_own, of_scalar) = (
+                    sequence_weights(len(block)),
+                    corrections.unfitted_variances[index],
                 )
-                weights = sequence_weights(len(block))
-                variance += _squares(errors.reshape(len(errors), -1) @ weights)
-                entries, z_ohm = of_entries[block] + _squares(errors), element.z_ohm + changes[block]
+                variance, entries, z_ohm = (
+                    variance + of_scalar,
+                    of_entries[block] + of_own,
+                    element.z_ohm + changes[block],
+                )
                 recorded, scalar = (complex(each.ravel() @ weights) for each in (element.z_ohm, z_ohm))
                 lacking = complex(
                     max(LEAST_SHARE * recorded.real - scalar.real, 0) * (recorded.real > 0),

@@ -13,7 +13,6 @@ from streamid._estimation.records.corrected_model import CorrectedModel, Evidenc
 from streamid._estimation.records.fitting.fisher_scoring import JointFit
 from streamid._estimation.records.fitting.step_likelihood import StepFit
 from streamid._estimation.records.fitting.step_model import StepModel
-from streamid._estimation.records.gaussian import Information
 from streamid._estimation.records.tap_tracking import at_taps, held_positions, referral
 from streamid._measurement.moments.block_means import BlockMeans
 
@@ -53,6 +52,7 @@ class Stretch:
     steps: float = 0.0
     unfitted: int = 0
     fitted: float = 0.0
+    kept: float = 1.0  # the share of the earlier stretches' information that has not yet faded
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,14 +62,27 @@ class Learned:
     model: CorrectedModel
     latest: Reals
     stretch: Stretch
-    earlier: Information
+    earlier: Evidence
 
     @classmethod
     def starting_from(cls, model: CorrectedModel, period_s: float) -> Learned:
         """With a new stretch. What the model's last fit showed is kept."""
         width = len(model.reading)
         stretch = Stretch(BlockMeans.none(width, period_s), np.zeros((width, width)))
-        return cls(model, model.reading, stretch, model.evidence.of_steps)
+        return cls(model, model.reading, stretch, model.evidence)
+
+    @property
+    def period_s(self) -> float:
+        return self.stretch.blocks.period_s
+
+    def reverted(self) -> Learned:
+        """Without what this stretch has added, which was learned under a wrong belief."""
+        model = self.model
+        if self.earlier is not model.evidence:
+            model = replace(
+                model, evidence=self.earlier, at=model.at.moved_to(model.at.point, self.earlier.u)
+            )
+        return Learned.starting_from(model, self.period_s)
 
     def with_blocks(self, new: BlockMeans, window_steps: float, last: bool) -> tuple[Learned, list[TapStep]]:
         """Follows the taps, adds the steps, finds the loads, and fits again if that is due or the `last`
@@ -92,7 +105,7 @@ class Learned:
         due = steps >= FIRST_STEPS and (due or not model.evidence.converged)
         if due or positions[-1].any() or (tracked != model.tracked).any() or self._has_moved(latest):
             model = replace(model, tracked=tracked).explaining(latest, end.directions.at)
-        learned = Learned(model, latest, stretch, self.earlier.faded(kept))
+        learned = Learned(model, latest, replace(stretch, kept=old.kept * kept), self.earlier)
         return learned._fitted(scatter, steps) if due else learned, self._news(blocks, positions)
 
     def _mean_blocks(self, new: BlockMeans) -> int:
@@ -158,7 +171,9 @@ class Learned:
     def _fitted(self, scatter: Reals, steps: float) -> Learned:
         model, before = self.model, self.model.evidence.steps
         start = JointFit(
-            StepFit(model.step_model, scatter, steps), replace(model.mean, corrections=None), self.earlier
+            StepFit(model.step_model, scatter, steps),
+            replace(model.mean, corrections=None),
+            self.earlier.of_steps.faded(self.stretch.kept),
         )
         fit, information, mean_root, converged = start.converged(
             _SCORING_STEPS if before else _FIRST_SCORING_STEPS

@@ -47,7 +47,7 @@ def held_positions(time_s: Reals, estimates: Reals, period_s: float) -> tuple[In
         for start, stop in pairwise(edges.tolist()):
             if own[start] == held:
                 own[since:start], since = held, stop
-            elif time_s[stop - 1] - time_s[start] + period_s >= HOLD_S:
+            elif time_s[stop - 1] - time_s[since] + period_s >= HOLD_S:
                 held, since = own[start], stop
         own[since:] = held
         decided = min(decided, max(since, int(np.searchsorted(time_s, time_s[-1] - 3 * HOLD_S))))

@@ -76,7 +76,7 @@ def reasons_to_doubt(model: CorrectedModel, latest: Reals) -> Iterator[str]:
 
 def _of_fit(model: CorrectedModel, gain_deviations: Reals) -> Iterator[str]:
     at, size = model.at, model.at.channels.size
-    noise = at.per_part(np.sqrt(model.variances.noise_shares(2 * size)) * (np.arange(2 * size) >= size))
+    noise = at.per_part(np.sqrt(model.variances.noise_shares) * (np.arange(2 * size) >= size))
     if model.evidence.misfit > _LARGEST_MISFIT or noise.max() > _LARGEST_NOISE:
         yield (
             f"the readings do not move together as the records' network would have them, most of all at "

@@ -93,8 +93,7 @@ class JointFit:
 
     def _moved(self, step: Reals, variance_step: Reals) -> JointFit:
         mean = self.mean.at_point(self.mean.best_point(self.mean.at.per_unknown @ step), self.u + step)
-        variances = self.steps.model.variances
-        model = StepModel.of(mean.at, replace(variances, log_variance=variances.log_variance + variance_step))
+        model = StepModel.of(mean.at, self.steps.model.variances.moved(variance_step))
         return JointFit(replace(self.steps, model=model), mean, self.earlier)
 
     def _with_better_variances(self, updates: int) -> JointFit:

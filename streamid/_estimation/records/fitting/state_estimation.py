@@ -59,7 +59,7 @@ class LoadPrior:
     def of(cls, at: Linearisation, reading: Reals) -> LoadPrior:
         channels, legs = at.channels, at.channels.equations.legs
         recorded, free = legs.power_va, channels.leg_terminal >= 0
-        live = ~free & (np.abs(at.flow.leg_v) > legs.responses.rated_v / 2) & (recorded.real > 0)
+        live = ~free & at.live_legs & (recorded.real > 0)
         level = at.point.power_va[live].real.sum() / recorded[live].real.sum() if live.any() else 1.0
         own = np.where(free, 0, recorded)
         size, each, column = (
@@ -170,6 +170,18 @@ class MeanFit:
     @cached_property
     def cost(self) -> float:
         return float(np.sum((self.whitener.matrix @ self.residual) ** 2) / 2)
+
+    @cached_property
+    def correction_offset(self) -> Reals:
+        """From the linearisation's corrections to those that are likeliest given this mean too."""
+        if self.corrections is None:
+            return np.zeros_like(self.at.u)
+        mean, spread = self.corrections
+        return np.asarray(
+            mean
+            - self.at.u
+            + spread @ (spread.T @ (self.at.per_unknown.T @ self.whitener.solve(self.residual)))
+        )
 
     def misses(self, reading: Reals) -> Reals:
         """The residual of another reading that is near enough for the same linearisation."""

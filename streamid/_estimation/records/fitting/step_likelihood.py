@@ -15,7 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from streamid._core.arrays import Complexes, Reals
-from streamid._estimation.records.fitting.step_model import StepModel
+from streamid._estimation.records.fitting.step_model import SLANT, StepModel
+from streamid._estimation.records.gaussian import Whitener
 from streamid._estimation.records.unknowns import priors
 from streamid._network.nodal import Sparse
 
@@ -75,7 +76,10 @@ class StepFit:
 
     @cached_property
     def _terms(self) -> tuple[Complexes, Complexes, Sparse]:
-        """p (whitened readings, terms); β with the signal of each regressor below it; the coefficients."""
+        """p (whitened readings, terms); β with the signal of each regressor below it; the coefficients.
+
+        Those are of the corrections and then of the slants.
+        """
         model, at, matrix = self.model, self.model.directions.at, self.model.whitener.matrix
         inputs, flow = model.directions.inputs, at.flow
         weights = (self._columns * model.deviations)[:, : inputs.shape[1]]
@@ -100,7 +104,12 @@ class StepFit:
             coefficients.append(
                 sparse.csr_array((np.ones(rank), (np.arange(rank), [unknown] * rank)), (rank, size))
             )
-        return np.hstack(outputs), np.hstack(signals), sparse.vstack(coefficients, format="csr")
+        count = len(model.variances.slants)
+        slanted, own = slice(count // 2, count // 2 + count), np.zeros((moved.shape[0], count), complex)
+        own[: len(matrix)] = self._columns[:, slanted]
+        outputs.append(matrix @ model.directions.turns * model.deviations[slanted] + 0j)
+        of_all = sparse.block_diag([sparse.vstack(coefficients), sparse.eye_array(count)], format="csr")
+        return np.hstack(outputs), np.hstack([*signals, own]), of_all
 
     @cached_property
     def tilt(self) -> Reals:
@@ -112,17 +121,20 @@ class StepFit:
         (outputs, signals, coefficients), model = self._terms, self.model
         shared = model.whitener.matrix @ model.covariance @ model.directions.at.regressors.recovery.T
         own = (shared @ np.ascontiguousarray(signals[len(shared) :]).view(float)).view(complex)
-        return np.asarray(self._count * ((outputs * own).sum(axis=0) @ coefficients).real)
+        return np.asarray(self._count * ((outputs * own).sum(axis=0) @ coefficients).real)[
+            : len(model.directions.at.u)
+        ]
 
     @cached_property
     def gradient(self) -> Reals:
-        """By the corrections, and then by the logarithms of the variances."""
+        """By the corrections, the slants, and the logarithms of the variances."""
         (outputs, signals, coefficients), (expected, seen) = self._terms, self._shares
         matrix, recovery = self.model.whitener.matrix, self.model.directions.at.regressors.recovery
         seen_with = np.hstack([self.whitened, matrix @ self.scatter @ recovery.T / self.steps])
         left = signals[: len(matrix)] - (seen_with @ np.ascontiguousarray(signals).view(float)).view(complex)
         of_corrections = self._count * ((outputs * left).sum(axis=0) @ coefficients).real
-        return np.append(of_corrections + self.tilt, expected - seen + self.model.prior_gradient)
+        of_corrections += np.append(self.tilt, self.model.variances.slants / SLANT**2)
+        return np.append(of_corrections, expected - seen + self.model.prior_gradient)
 
     @cached_property
     def curvature(self) -> Reals:
@@ -148,9 +160,18 @@ class StepFit:
         among = by_parts @ (by_parts @ np.block([[traces(0, 0), mixed], [mixed.T, traces(1, 1)]])).T
         (a0, a1), (b0, b1) = np.split(a.T @ columns, 2), np.split(b.T @ columns, 2)
         across = by_parts @ np.vstack([a0 * b0 + a1 * b1, a1 * b0 - a0 * b1]) @ membership
+        slants = np.arange(len(self.model.directions.at.u), len(among))
+        among[slants, slants] += SLANT**-2 / self._count
         of_variances = (membership.T @ (columns.T @ columns) ** 2) @ membership / 2
         of_variances += self.model.directions.prior_precision / self._count
         return np.asarray(self._count * np.block([[among, across], [across.T, of_variances]]))
+
+    def marginal_cost(self, spread: Reals) -> float:
+        """With the corrections integrated out to second order, under a Gaussian about the present ones."""
+        size = len(spread)
+        whitener = Whitener.of(np.eye(spread.shape[1]) + spread.T @ self.curvature[:size, :size] @ spread)
+        improvement = np.sum((whitener.matrix @ (spread.T @ self.gradient[:size])) ** 2)
+        return float(self.cost + (whitener.log_determinant - improvement) / 2)
 
     @cached_property
     def misfit(self) -> float:

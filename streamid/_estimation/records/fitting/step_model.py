@@ -21,6 +21,8 @@ from streamid._network.nodal import Sparse
 from streamid._network.power_flow import as_real
 
 _LOAD_DIRECTIONS = np.exp(1j * np.radians([0, 90, 30]))
+_INHERITED_SPREAD = np.array([0.5, 1.0])
+SLANT = 0.25  # radians
 _MOST_CLUSTERS = 96
 _LEAST_NOISE = 1e-7
 _NO_LOAD_VA = 1e-6
@@ -92,15 +94,27 @@ class Movers:
 
 @dataclass(frozen=True, eq=False)
 class Variances:
-    """The `clusters` of the movers, their sizes, and the logarithm of each component's variance."""
+    """The `clusters` of the movers, their sizes, and the logarithm of each component's variance.
+
+    A channel's noise counts against its `full_scale` (2n,), since it does not fall when its current does.
+    The `slants` turn each cluster's second and third direction, in radians: a motor has its own power factor.
+    """
 
     clusters: Indices
     size_va: Reals
+    full_scale: Reals
+    slants: Reals
     log_variance: Reals
+    inherited: Reals | None  # what the stretch before had, which is then the prior's centre
 
-    def noise_shares(self, channels: int) -> Reals:
-        """The variance of each channel's noise in a step, over the square of its magnitude."""
-        return np.asarray(np.exp(self.log_variance[-channels:]))
+    def moved(self, step: Reals) -> Variances:
+        slants, log_variance = np.split(step, [len(self.slants)])
+        return replace(self, slants=self.slants + slants, log_variance=self.log_variance + log_variance)
+
+    @property
+    def noise_shares(self) -> Reals:
+        """(2n,): the variance of each channel's noise in a step, over the square of its full scale."""
+        return np.asarray(np.exp(self.log_variance[-len(self.full_scale) :]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,12 +125,15 @@ class Directions:
     at: Linearisation
     inputs: Sparse
     columns: Reals
+    turns: Reals  # (m, slants): the change of those columns per radian
     component: Indices
     family: Indices
     centre: Reals
+    spreads: Reals  # (families, 2): of the prior
 
     @classmethod
-    def of(cls, at: Linearisation, clusters: Indices, size_va: Reals) -> Directions:
+    def of(cls, at: Linearisation, variances: Variances) -> Directions:
+        clusters, size_va, slants = variances.clusters, variances.size_va, variances.slants
         channels, count = at.channels, clusters.max(initial=-1) + 1
         squares = np.bincount(clusters, size_va**2, count)
         shares = sparse.csr_array(
@@ -127,12 +144,13 @@ class Directions:
         power_va = at.point.power_va
         of_all = at.flow.per_power @ np.array([power_va.real + 0j, 1j * power_va.imag]).view(float).T
         supply = list(at.supply_emfs.values())
-        inputs = [*(way.real * of_p + way.imag * of_q for way in _LOAD_DIRECTIONS), of_all]
+        ways = _LOAD_DIRECTIONS[:, None] * np.exp(1j * np.append(np.zeros(count), slants)).reshape(3, count)
+        inputs = [*(of_p * way.real + of_q * way.imag for way in ways), of_all]
         inputs += [at.as_inputs(np.hstack(supply)), at.tap_inputs]
         through_network = sparse.hstack(list(map(sparse.csc_array, inputs)), format="csc")
         clocks = [at.turned(channels.device == device) for device in range(len(channels.devices))]
         columns = np.column_stack(
-            [at.response @ through_network, *clocks, np.diag(at.per_part(at.magnitudes))]
+            [at.response @ through_network, *clocks, np.diag(at.per_part(variances.full_scale))]
         )
         members = [
             count,
@@ -151,7 +169,20 @@ class Directions:
         family = np.repeat(np.arange(len(members)), members)
         centre = 2 * np.log([usual for usual, _, _ in _FAMILIES.values()])[family]
         centre[: 3 * count] += np.tile(np.log(squares), 3)
-        return cls(at, through_network, columns, np.repeat(np.arange(len(widths)), widths), family, centre)
+        spreads = np.array(list(_FAMILIES.values()))[:, 1:]
+        if variances.inherited is not None:
+            centre, spreads = variances.inherited, np.minimum(spreads, _INHERITED_SPREAD)
+        turns = np.hstack([at.response @ (of_q * way.real - of_p * way.imag) for way in ways[1:]])
+        return cls(
+            at,
+            through_network,
+            columns,
+            turns,
+            np.repeat(np.arange(len(widths)), widths),
+            family,
+            centre,
+            spreads,
+        )
 
     def of_family(self, *names: str) -> Mask:
         """(components,)"""
@@ -167,7 +198,7 @@ class Directions:
 
     @cached_property
     def prior_precision(self) -> Reals:
-        _, shared, own = np.array(list(_FAMILIES.values())).T
+        shared, own = self.spreads.T
         members = np.bincount(self.family, minlength=len(own))
         between = (shared**2 / own**2 / (own**2 + members * shared**2))[self.family]
         return np.asarray(np.diag(own[self.family] ** -2) - between * (self.family[:, None] == self.family))
@@ -185,22 +216,29 @@ class StepModel:
 
     @classmethod
     def of(cls, at: Linearisation, variances: Variances) -> StepModel:
-        return cls(Directions.of(at, variances.clusters, variances.size_va), variances)
+        return cls(Directions.of(at, variances), variances)
 
     @classmethod
     def first(cls, at: Linearisation, earlier: Variances | None = None) -> StepModel:
         """With the movers clustered for these switch states, and each as lively as it was `earlier`."""
         movers = Movers.of(at)
-        clusters, size_va = movers.clustered(at), movers.size_va
-        directions = Directions.of(at, clusters, size_va)
-        log_variance = directions.centre
+        clusters, size_va, full_scale, inherited = movers.clustered(at), movers.size_va, at.magnitudes, None
         if earlier:
-            count = earlier.clusters.max(initial=-1) + 1
+            # Loads without supply all look alike, and must be told apart again when they have it back.
+            dead = movers.legs.T @ ~at.live_legs > 0
+            clusters = np.unique(np.where(dead, -1 - earlier.clusters, clusters), return_inverse=True)[1]
+            count, full_scale = (
+                earlier.clusters.max(initial=-1) + 1,
+                np.maximum(full_scale, earlier.full_scale),
+            )
             shares = size_va**2 / np.bincount(earlier.clusters, earlier.size_va**2)[earlier.clusters]
             own = np.exp(earlier.log_variance[: 3 * count]).reshape(3, count)[:, earlier.clusters] * shares
             of_loads = [np.log(np.bincount(clusters, each)) for each in own]
-            log_variance = np.concatenate([*of_loads, earlier.log_variance[3 * count :]])
-        return cls(directions, Variances(clusters, size_va, log_variance))
+            inherited = np.concatenate([*of_loads, earlier.log_variance[3 * count :]])
+        slants = np.zeros(2 * (clusters.max(initial=-1) + 1))
+        variances = Variances(clusters, size_va, full_scale, slants, np.empty(0), inherited)
+        directions = Directions.of(at, variances)
+        return cls(directions, replace(variances, log_variance=directions.centre))
 
     def with_variances(self, log_variance: Reals) -> StepModel:
         return StepModel(self.directions, replace(self.variances, log_variance=log_variance))
@@ -240,7 +278,8 @@ class StepModel:
 
     @property
     def prior_cost(self) -> float:
-        return float(self.prior_gradient @ (self.variances.log_variance - self.directions.centre) / 2)
+        of_variances = self.prior_gradient @ (self.variances.log_variance - self.directions.centre)
+        return float(of_variances + np.sum((self.variances.slants / SLANT) ** 2)) / 2
 
     def unexplained(self, steps: Reals) -> Reals:
         """(rows,): the noise that each step (rows, m) would need, over the usual noise's power."""

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +22,7 @@ from streamid._estimation.records.unknowns.sections import Backbone, Section, fi
 from streamid._measurement.channels import Channels
 from streamid._network.elements import Capacitor, Line, Source, Switch, Transformer
 from streamid._network.nodal import NodalEquations, Sparse
+from streamid._network.sequences import sequence_weights
 
 # With few meters a section has these unknowns: resistance and reactance, of both sequences.
 _COARSE_UNKNOWNS = 4
@@ -149,6 +150,22 @@ class Corrections:
     @cached_property
     def tap_unknowns(self) -> Indices:
         return np.array([tap.unknown for tap in self.taps], int)
+
+    @cached_property
+    def unfitted_variances(self) -> dict[int, tuple[Complexes, complex]]:
+        """Of each line's entries and of its positive sequence; a reactance's is the imaginary part."""
+
+        def squares(errors: Complexes) -> Any:
+            return (errors.real**2 + 1j * errors.imag**2).sum(axis=0)
+
+        found = {}
+        for index, line in self.channels.network.all(Line).items():
+            errors = self.unfitted[index] if index in self.unfitted else priors.own_errors(line)
+            found[index] = (
+                squares(errors),
+                squares(errors.reshape(len(errors), -1) @ sequence_weights(len(line.z_ohm))),
+            )
+        return found
 
     def tap_values(self, u: Reals, moved: Reals) -> Reals:
         """In per unit. `moved` counts the steps that each tap has been seen to make."""

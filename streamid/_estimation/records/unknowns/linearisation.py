@@ -111,10 +111,16 @@ class Linearisation:
         return np.asarray(self.z.view(float)[self.used])
 
     @cached_property
+    def readout(self) -> Sparse:
+        """(m, 2 size): of the readings to the unknowns of the network's equations."""
+        return self._reported[1] @ as_real(
+            sparse.diags_array(self.corrections.gains(self.u)) @ self.channels.rows
+        )
+
+    @cached_property
     def response(self) -> Reals:
         """(m, 2 size): of the readings to a current injected at each node and an emf in each branch."""
-        rows = sparse.diags_array(self.corrections.gains(self.u)) @ self.channels.rows
-        return np.ascontiguousarray(self.flow.response(self._reported[1] @ as_real(rows)))
+        return np.ascontiguousarray(self.flow.response(self.readout))
 
     @cached_property
     def per_power(self) -> Reals:
@@ -227,6 +233,10 @@ class Linearisation:
         return np.append(np.maximum(power_va, 0.01 * usual_va) / volts, volts)
 
     @cached_property
+    def live_legs(self) -> Mask:
+        return np.asarray(np.abs(self.flow.leg_v) > self.flow.equations.legs.responses.rated_v / 2)
+
+    @cached_property
     def is_voltage(self) -> Mask:
         """(m,)"""
         return self.per_part(np.arange(len(self.z)) >= self.channels.size)
@@ -235,6 +245,12 @@ class Linearisation:
     def is_read(self) -> Mask:
         """(2n,): the channels that are in use."""
         return self.used[::2]
+
+    def as_phasors(self, reading: Reals) -> Complexes:
+        """(2n,), with what the devices should report in place of the parts that are not in use."""
+        parts = self.z.view(float).copy()
+        parts[self.used] = reading
+        return parts.view(complex)
 
     def per_part(self, per_channel: NDArray[Scalar]) -> NDArray[Scalar]:
         """(m,), from a figure (2n,) for each channel."""

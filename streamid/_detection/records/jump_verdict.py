@@ -1,0 +1,280 @@
+"""The choice among the causes of a jump.
+
+A switching is named only where no ordinary cause is plausible: it must beat them all by a margin, both at
+each one's best and in likelihood. Among switchings, their probabilities decide.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+
+import numpy as np
+from scipy.special import softmax
+
+from streamid._core.arrays import Mask, Reals
+from streamid._detection.records import ordinary_causes
+from streamid._detection.records.jump import LIVE_PU, Jump, LoadSteps, Score, surprise, turned_like
+from streamid._detection.records.switching_scores import SILENCE_COST, Before, Outcome, screened
+from streamid._estimation.records.states.device_errors import DeviceError, error_between
+from streamid._estimation.records.states.operations import Repertoire, Signatures, Switching
+from streamid._network.elements import Capacitor, Line
+from streamid._network.power_flow import NoSolutionError
+
+# A first-order score may be this much worse than the power flow's.
+_SLACK = 3.0
+_FINALISTS, _MOST_SWITCHES, _WITHIN = 8, 24, 14.0
+# A hypothesis fits if its whitened residual has at most this many squares per reading.
+_FITS = 3.0
+_COARSE_CURRENT, _COARSE_VOLTAGE = 0.08, 0.12
+_LEAST_DEVICE_ERROR = 2e-3
+_BOTH_AT_ONCE = -4.0  # the logarithm of how much rarer it is that two switches move within one jump
+_LEAST_PROBABILITY = 0.002
+
+
+class Kind(Enum):
+    ORDINARY = auto()
+    SWITCHING = auto()
+    CAPACITOR_OR_MOTOR = auto()  # only time can tell
+    SAG = auto()
+    NO_SUPPLY = auto()
+    DEVICE = auto()
+    UNEXPLAINED = auto()
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The `outcomes` are the switchings that fit, the likeliest first, with their `probabilities`."""
+
+    kind: Kind
+    outcomes: tuple[Outcome, ...] = ()
+    probabilities: tuple[float, ...] = ()
+    device: tuple[str, DeviceError] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """`restored_va` is the load that has just got its supply back; `silent` (n,) terminals went missing."""
+
+    jump: Jump
+    signatures: Signatures
+    loads: LoadSteps
+    margin: float
+    restored_va: Reals | None
+    silent: Mask
+    exhaustive: bool  # whether every switch is tried where nothing else fits
+
+    def _fits(self, score: Score) -> bool:
+        return score.squares < _FITS * (len(self.jump.whitener.matrix) + 5)
+
+    @cached_property
+    def _whitened_loads(self) -> LoadSteps:
+        return self.loads.whitened(self.jump.whitener.matrix)
+
+    @cached_property
+    def _residual(self) -> Reals:
+        return self.jump.whitener.matrix @ self.jump.d
+
+    @cached_property
+    def _first_order(self) -> Reals:
+        """Each operation's cost."""
+        squares = screened(self.signatures, self.jump.whitener.matrix, self.jump.d)
+        return surprise(squares, len(self._residual))
+
+    def _margin_of(self, switching: Switching) -> float:
+        """What was seen to leave its recorded state is expected to come back."""
+        states = self.signatures.repertoire.states
+        network = self.jump.model.at.channels.network
+        back = all(
+            index in states and not poles and isinstance(network.elements[index], Line)
+            for index, poles in switching
+        )
+        return self.margin / 3 if back else self.margin
+
+    @cached_property
+    def _single(self) -> Score:
+        return self._whitened_loads.best(self._residual, by_chance=False)
+
+    @cached_property
+    def _contenders(self) -> Mask:
+        """The operations that could beat a single load's step."""
+        return np.asarray(self._first_order < self._single.cost + _SLACK - self.margin * 2 / 3)
+
+    @property
+    def _worst_contender(self) -> float:
+        """A first-order fit that is worse than this is not mended by a power flow."""
+        return float(surprise(3 * _FITS * len(self._residual), len(self._residual)))
+
+    def _ordinary(self) -> tuple[Score, bool]:
+        """The best ordinary cause, and whether that is the supply."""
+        jump, loads, best = self.jump, self.loads, self._single
+        if self._fits(best) and not self._contenders.any():
+            return best, False
+        scores = [best, self._whitened_loads.best_pair(self._residual)]
+        scores += [ordinary_causes.of_taps(jump, loads)] if jump.model.at.corrections.tap_steps.any() else []
+        if self.restored_va is not None:
+            scores.append(ordinary_causes.of_recovering_load(jump, loads, self.restored_va))
+        supply = ordinary_causes.of_supply(jump, loads)
+        return min(*scores, supply), supply < min(scores)
+
+    @cached_property
+    def _before(self) -> Before:
+        return Before(self.jump, self.signatures.repertoire.states)
+
+    def _solved(self, switchings: Iterable[tuple[Switching, float]]) -> Iterator[Outcome]:
+        for switching, log_prior in switchings:
+            with suppress(NoSolutionError, np.linalg.LinAlgError):
+                outcome = Outcome(self._before, switching, log_prior, self.silent)
+                if np.isfinite(outcome.score.total):
+                    yield outcome
+
+    def _singles(self, numbers: Iterable[int]) -> list[Outcome]:
+        repertoire = self.signatures.repertoire
+        return list(
+            self._solved(((repertoire.operations[k],), float(repertoire.log_prior[k])) for k in numbers)
+        )
+
+    @cached_property
+    def _coarse(self) -> Reals:
+        jump = self.jump
+        return jump.model.at.regressors.whitener(
+            jump.background + jump.errors(_COARSE_CURRENT, _COARSE_VOLTAGE)
+        ).matrix
+
+    def _shortlist(self, signatures: Signatures, d: Reals, count: int) -> list[int]:
+        costs = (
+            surprise(screened(signatures, self._coarse, d), len(self._coarse))
+            - signatures.repertoire.log_prior
+        )
+        costs += SILENCE_COST * (self.silent[:, None] & ~signatures.repertoire.dead).any(axis=0)
+        order = np.argsort(costs, kind="stable")[:count]
+        return [int(k) for k in order if costs[k] < costs[order[0]] + _WITHIN]
+
+    def _transfers(self, closings: list[Outcome]) -> Iterator[Outcome]:
+        """A tie that closed, and within the same jump something that opened."""
+        for first in closings:
+            signatures = Signatures(first.at, Repertoire.of(first.at, first.states))
+            repertoire, rest = (
+                signatures.repertoire,
+                self.jump.d - self.jump.change(self._before.fit.at.z, first.at.z),
+            )
+            yield from self._solved(
+                (
+                    (*first.switching, repertoire.operations[k]),
+                    first.log_prior + repertoire.log_prior[k] + _BOTH_AT_ONCE,
+                )
+                for k in self._shortlist(signatures, rest, 3)
+                if repertoire.operations[k].element != first.switching[0].element
+            )
+
+    def _outcomes(self, ordinary: Score) -> list[Outcome]:
+        repertoire, network = self.signatures.repertoire, self.jump.model.at.channels.network
+        near = np.argsort(self._first_order - repertoire.log_prior, kind="stable")[:2].tolist()
+        shortlist = list(dict.fromkeys([*self._shortlist(self.signatures, self.jump.d, _FINALISTS), *near]))
+        if like_load := self._fits(ordinary) or self._fits(self._many_loads):
+            shortlist = [
+                k for k in shortlist if self._contenders[k] and self._first_order[k] < self._worst_contender
+            ]
+        outcomes = self._singles(shortlist)
+        if like_load or not self.exhaustive or any(self._fits(one.score) for one in outcomes):
+            return outcomes
+        closings = [
+            k
+            for k, (index, poles) in enumerate(repertoire.operations)
+            if not poles and isinstance(network.elements[index], Line)
+        ]
+        switches = [
+            k for k in np.argsort(self._first_order, kind="stable").tolist() if repertoire.log_prior[k] == 0
+        ]
+        outcomes += self._singles(
+            [k for k in dict.fromkeys(closings + switches) if k not in shortlist][:_MOST_SWITCHES]
+        )
+        if not any(self._fits(one.score) for one in outcomes):
+            ties = {repertoire.operations[k] for k in closings}
+            outcomes += self._transfers([one for one in outcomes if one.switching[0] in ties])
+        return outcomes
+
+    @cached_property
+    def _many_loads(self) -> Score:
+        return ordinary_causes.of_many_loads(self.jump, self.loads)
+
+    def _device(self, best_cost: float) -> Verdict | None:
+        jump, at = self.jump, self.jump.model.at
+        device = ordinary_causes.likeliest_device(jump)
+        score = ordinary_causes.of_device(jump, self.loads, device)
+        if not self._fits(score) or score.cost + self.margin > min(best_cost, self._many_loads.cost):
+            return None
+        others = jump.live & (at.channels.device[: at.channels.size] != device)
+        after = turned_like(jump.after, jump.before, others, at.channels.has_angles)
+        scales = np.maximum(np.abs(jump.before), at.magnitudes) * np.repeat([3, 1], at.channels.size)
+        error = error_between(
+            jump.before, after, np.flatnonzero(at.channels.device == device), scales + 0j, at.is_read
+        )
+        return (
+            Verdict(Kind.DEVICE, device=(at.channels.devices[device], error))
+            if error.size > _LEAST_DEVICE_ERROR
+            else None
+        )
+
+    def _is_bank(self, switching: Switching) -> bool:
+        return isinstance(self.jump.model.at.channels.network.elements[switching[0].element], Capacitor)
+
+    def _banks(self, ordinary: Score) -> list[Outcome]:
+        """Whole banks that would explain the jump as well as a motor does."""
+        repertoire = self.signatures.repertoire
+        near = np.flatnonzero(
+            (self._first_order < ordinary.cost + _SLACK) & (repertoire.log_prior == 0)
+        ).tolist()
+        jumps = self.jump.whitener.matrix @ self.signatures.jumps[:, near]
+        alike = np.linalg.norm(jumps - self._residual[:, None], axis=0) < 0.4 * np.linalg.norm(jumps, axis=0)
+        return self._singles(
+            k
+            for k, close in zip(near, alike, strict=True)
+            if close and self._is_bank((repertoire.operations[k],))
+        )
+
+    @property
+    def has_supply(self) -> bool:
+        at = self.jump.model.at
+        return bool((np.abs(self.jump.after) > LIVE_PU * at.magnitudes)[at.channels.size :].any())
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        jump = self.jump
+        if not self.has_supply:
+            return Verdict(Kind.NO_SUPPLY)
+        ordinary, is_supply = self._ordinary()
+        if is_supply and self._fits(ordinary) and ordinary_causes.sag_depth(jump) > ordinary_causes.SAG_PU:
+            return Verdict(Kind.SAG)
+        ordinary = ordinary._replace(cost=ordinary.cost + SILENCE_COST * bool(self.silent.any()))
+        # An operation can only win against a cause that fits badly or is implausible.
+        strained = ordinary.cost - min(ordinary.squares, len(self._residual) / 2) / 2 > self.margin / 3
+        outcomes = (
+            self._outcomes(ordinary)
+            if (strained and self._contenders.any()) or not self._fits(ordinary)
+            else []
+        )
+        outcomes = outcomes or self._banks(ordinary)
+        outcomes = sorted(
+            (one for one in outcomes if self._fits(one.score)), key=lambda one: -one.log_posterior
+        )
+        least_cost = min([ordinary.cost, *(one.score.cost for one in outcomes)])
+        if least_cost > surprise(len(self._residual), len(self._residual)) and (
+            device := self._device(least_cost)
+        ):
+            return device
+        if outcomes:
+            best, margin = outcomes[0].score, self._margin_of(outcomes[0].switching)
+            probabilities = softmax([one.log_posterior for one in outcomes])
+            count = int((probabilities >= _LEAST_PROBABILITY).sum())
+            likely = tuple(outcomes[:count]), tuple(probabilities[:count].tolist())
+            if ordinary.total - best.total > margin:
+                if ordinary.cost - best.cost > margin:
+                    return Verdict(Kind.SWITCHING, *likely)
+                if self._is_bank(outcomes[0].switching):
+                    return Verdict(Kind.CAPACITOR_OR_MOTOR, *likely)
+        explained = self._fits(ordinary) or self._fits(self._many_loads)
+        return Verdict(Kind.ORDINARY if explained else Kind.UNEXPLAINED)

@@ -1,0 +1,80 @@
+"""What moves the readings all day without any switching: loads, motors, regulators and the supply."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streamid._core.arrays import Reals
+from streamid._detection.records.jump import Jump, LoadSteps, Score
+
+# The logarithms of how much rarer these are than a load's step.
+_TAP_COST, _SUPPLY_COST, _DEVICE_COST = 2.0, 2.0, 7.0
+_TAP_STEPS = 1.5
+SAG_PU = 0.025
+# In a sag each load's power is uncertain by this multiple of the depth, and the linearised network's
+# predictions by this multiple of it.
+_SAG_LOADS, _SAG_ERROR = 3.0, 1.0
+_RESTORED_SHARE = 0.5
+
+
+def with_freedom(jump: Jump, loads: LoadSteps, covariance: Reals, cost: float) -> Score:
+    """With so much more `covariance`, and perhaps one load's step at the same moment."""
+    whitener = jump.model.at.regressors.whitener(jump.covariance + covariance)
+    score = loads.whitened(whitener.matrix).best(whitener.matrix @ jump.d, by_chance=True)
+    volume = (whitener.log_determinant - jump.whitener.log_determinant) / 2
+    return Score(score.cost + cost, score.volume + volume, score.squares)
+
+
+def sag_depth(jump: Jump) -> float:
+    """In per unit: what even the least disturbed device has seen on some phase."""
+    at = jump.model.at
+    size, depths = at.channels.size, np.zeros(len(at.channels.devices))
+    np.maximum.at(depths, at.channels.device[:size], (jump.sizes / at.magnitudes)[size:])
+    phases = np.bincount(at.channels.device[:size], at.is_read[size:], len(depths))
+    return float(depths[phases == phases.max()].min())
+
+
+def of_supply(jump: Jump, loads: LoadSteps) -> Score:
+    mean, depth = jump.model.mean, sag_depth(jump)
+    supply = mean.of_supply * (depth / 0.01 + 0.01)
+    covariance = supply @ supply.T + (_SAG_LOADS * depth) ** 2 * mean.of_loads @ mean.of_loads.T
+    return with_freedom(
+        jump, loads, covariance + jump.errors(_SAG_ERROR * depth, _SAG_ERROR * depth**2), _SUPPLY_COST
+    )
+
+
+def of_taps(jump: Jump, loads: LoadSteps) -> Score:
+    slopes = _TAP_STEPS * jump.model.at.per_tap_step
+    return with_freedom(jump, loads, slopes @ slopes.T, _TAP_COST)
+
+
+def of_recovering_load(jump: Jump, loads: LoadSteps, power_va: Reals) -> Score:
+    """The inrush dies away, of the legs that have just got these powers back."""
+    per_power = jump.model.at.per_power
+    slopes = _RESTORED_SHARE * np.column_stack([per_power[:, part::2] @ power_va for part in (0, 1)])
+    each = 0.1 * _RESTORED_SHARE * per_power * np.repeat(power_va, 2)
+    return with_freedom(jump, loads, slopes @ slopes.T + each @ each.T, 0.0)
+
+
+def of_many_loads(jump: Jump, loads: LoadSteps) -> Score:
+    """Any loads by any amounts. It would explain most switchings too, so it is only the last resort."""
+    of_loads = jump.model.mean.of_loads
+    return with_freedom(jump, loads, of_loads @ of_loads.T, 0.0)
+
+
+def of_device(jump: Jump, loads: LoadSteps, device: int) -> Score:
+    at = jump.model.at
+    own = at.per_part((at.channels.device == device) * (jump.sizes + 0.01 * at.magnitudes))
+    return with_freedom(jump, loads, np.diag((10 * own) ** 2), _DEVICE_COST)
+
+
+def likeliest_device(jump: Jump) -> int:
+    """The one whose channels would take the most off the whitened jump."""
+    at, matrix = jump.model.at, jump.whitener.matrix
+    residual, device = matrix @ jump.d, at.per_part(at.channels.device)
+
+    def left(k: int) -> float:
+        columns = matrix[:, device == k]
+        return float(np.linalg.norm(residual - columns @ np.linalg.lstsq(columns, residual)[0]))
+
+    return int(min(np.unique(device).tolist(), key=left))

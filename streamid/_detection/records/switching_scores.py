@@ -1,0 +1,173 @@
+"""Operations as the cause of a jump: all of them to first order, and the best few by power flows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from streamid._core.arrays import Complexes, Mask, Reals
+from streamid._detection.records.jump import LIVE_PU, Jump, LoadSteps, Score, turned_like
+from streamid._estimation.records.corrected_model import CorrectedModel
+from streamid._estimation.records.fitting.state_estimation import MeanFit
+from streamid._estimation.records.states.operations import Signatures, Switching, applied
+from streamid._estimation.records.unknowns.linearisation import Linearisation
+from streamid._network.switch_states import SwitchStates, closed_branches
+
+# Before any power flow, a jump's size and angle are trusted to these deviations.
+_SIZE, _ANGLE = 0.35, 0.2
+_REFINED = 12  # so many of the best are tried with each pole's size and angle apart
+# Load that gets its supply back draws an inrush and then more than before: by this share on average, and
+# with this deviation in P and in Q.
+_PICKUP, _PICKUP_DEVIATION = 0.15, 0.4
+# In squares of the whitened jump: the least that is seen, and the penalty on a tie's current being free.
+_LEAST_SQUARES, _FREE_CURRENT = 9.0, 12.0
+# The odds against a device falling silent at the moment of a jump that leaves it its supply.
+SILENCE_COST = 8.0
+
+
+def screened(signatures: Signatures, matrix: Reals, d: Reals) -> Reals:
+    """For each operation, the squares that it leaves of a jump under the whitening `matrix`."""
+    jumps, residual = matrix @ signatures.jumps, matrix @ d
+    left = residual[:, None] - jumps
+    squares = (left**2).sum(axis=0)
+    first, second = _SIZE * jumps, _ANGLE * matrix @ signatures.quadratures
+    aa, ab, bb = 1 + (first**2).sum(axis=0), (first * second).sum(axis=0), 1 + (second**2).sum(axis=0)
+    a, b = (first * left).sum(axis=0), (second * left).sum(axis=0)
+    squares -= (bb * a**2 - 2 * ab * a * b + aa * b**2) / (aa * bb - ab**2)
+    # An operation that moves no reading explains nothing.
+    squares[aa - 1 < _SIZE**2 * _LEAST_SQUARES] = np.inf
+    for number in np.argsort(squares, kind="stable")[:_REFINED][
+        np.sort(squares)[:_REFINED] < np.inf
+    ].tolist():
+        columns = _SIZE * matrix @ signatures.by_pole(number)
+        along = columns.T @ left[:, number]
+        taken = along @ np.linalg.solve(np.eye(len(along)) + columns.T @ columns, along)
+        squares[number] = min(squares[number], left[:, number] @ left[:, number] - taken)
+    for number, (jump, directions) in signatures.compensated.items():
+        if signatures.repertoire.operations[number].poles or not directions.size:
+            continue
+        # A tie's current follows a small difference of voltages, so its size and phases may be anything.
+        columns = matrix @ directions
+        amounts, *_ = np.linalg.lstsq(columns, residual, rcond=1e-9)
+        near = np.sum((matrix @ jump - residual) ** 2) / (np.sum(residual**2) + 1)
+        squares[number] = min(
+            squares[number], np.sum((residual - columns @ amounts) ** 2) + _FREE_CURRENT * (1 + min(near, 2))
+        )
+    return np.asarray(np.maximum(squares, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Before:
+    """The grid just before a `jump`, with its taps and loads estimated from the readings then."""
+
+    jump: Jump
+    states: SwitchStates
+
+    @cached_property
+    def fit(self) -> MeanFit:
+        model, at = self.jump.model, self.jump.model.at
+        live = np.abs(at.z[at.channels.size :]) > LIVE_PU * at.channels.nominal_v
+        z = turned_like(self.jump.before, at.z, live & self.jump.live, at.channels.has_angles)
+        reading = z.view(float)[at.used]
+        fit = model.mean_fit(model.at_taps_of(reading), reading)
+        return replace(fit, noise=fit.noise + self.jump.noise * model.step_model.noise).converged(
+            most_steps=3
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A `switching` solved by a power flow from the state `before`.
+
+    `silent` (n,) terminals just went missing.
+    """
+
+    before: Before
+    switching: Switching
+    log_prior: float
+    silent: Mask
+
+    @cached_property
+    def states(self) -> SwitchStates:
+        return applied(self.before.fit.at.channels.network, self.before.states, self.switching)
+
+    @cached_property
+    def at(self) -> Linearisation:
+        at = self.before.fit.at
+        closed = closed_branches(at.channels.equations, self.states)
+        return at.moved_to(replace(at.point, closed=closed, x=np.empty(0, complex)))
+
+    @cached_property
+    def _supplied_legs(self) -> tuple[Mask, Mask]:
+        """Before and after."""
+        equations = (one.flow.equations for one in (self.before.fit.at, self.at))
+        had, has = (abs(one.legs.across) @ ~one.supplied == 0 for one in equations)
+        return had, has
+
+    @cached_property
+    def restored_va(self) -> Reals:
+        had, has = self._supplied_legs
+        return np.asarray(np.abs(self.at.point.power_va) * (has & ~had))
+
+    @cached_property
+    def _prediction(self) -> tuple[Reals, Reals, Reals]:
+        """The residual, its slopes by all that was unknown before, and its covariance."""
+        old, jump, at = self.before.fit, self.before.jump, self.at
+        slopes = replace(old, at=at).slopes - old.slopes
+        shared = slopes @ (old.whitener.matrix @ old.slopes).T
+        turn = np.exp(1j * np.angle(np.vdot(jump.before[old.at.is_read], old.at.z[old.at.is_read])))
+        residual = jump.change(jump.before * turn, jump.after) - jump.change(old.at.z, at.z)
+        residual -= (at.per_unknown - old.at.per_unknown) @ old.correction_offset
+        had, has = self._supplied_legs
+        power_va = np.where(has & ~had, at.point.power_va, 0)
+        pickup = at.per_power @ np.array([power_va, 1j * np.abs(power_va)]).view(float).T
+        covariance = (
+            jump.background + slopes @ slopes.T - shared @ shared.T + _PICKUP_DEVIATION**2 * pickup @ pickup.T
+        )
+        return (
+            residual - _PICKUP * pickup.sum(axis=1),
+            slopes,
+            covariance + np.diag(np.abs(shared**2).sum(axis=1) * 1e-9),
+        )
+
+    @cached_property
+    def score(self) -> Score:
+        residual, _, covariance = self._prediction
+        whitener, jump = self.at.regressors.whitener(covariance), self.before.jump
+        score = (
+            LoadSteps.of(self.at).whitened(whitener.matrix).best(whitener.matrix @ residual, by_chance=True)
+        )
+        live = np.abs(self.at.z[len(self.silent) :]) > LIVE_PU * self.at.channels.nominal_v
+        volume = score.volume + (whitener.log_determinant - jump.whitener.log_determinant) / 2
+        return Score(score.cost + SILENCE_COST * bool((self.silent & live).any()), volume, score.squares)
+
+    @property
+    def log_posterior(self) -> float:
+        return self.log_prior - self.score.total
+
+    @cached_property
+    def power_va(self) -> Complexes:
+        """Of each leg, as the jump itself shows it."""
+        (residual, slopes, covariance), old = self._prediction, self.before.fit
+        normals = slopes.T @ self.at.regressors.whitener(covariance).solve(residual)
+        normals -= old.slopes.T @ old.whitener.solve(old.slopes @ normals)
+        return np.asarray(
+            old.at.point.power_va + (old.loads.root @ normals[: old.loads.root.shape[1]]).view(complex)
+        )
+
+    def model_after(self, model: CorrectedModel, z: Complexes) -> CorrectedModel:
+        """The model of the new state, with the loads that the phasors `z` (2n,) show."""
+        at = replace(self.at, used=model.at.used) if (self.at.used != model.at.used).any() else self.at
+        present = np.isfinite(z)
+        live = (present & (np.abs(z) > LIVE_PU * at.magnitudes))[at.channels.size :]
+        z = np.where(present, turned_like(z, at.z, live, at.channels.has_angles), at.z)
+        reading = z.view(float)[at.used]
+        return model.reconfigured(model.mean_fit(at, reading).converged(most_steps=2).at, reading)
+
+    @property
+    def load_w(self) -> tuple[float, float]:
+        """That lost its supply, and that got it back."""
+        had, has = self._supplied_legs
+        return float(self.power_va.real[had & ~has].sum()), float(self.power_va.real[has & ~had].sum())

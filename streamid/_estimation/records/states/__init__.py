@@ -1,0 +1,1 @@
+"""Which switches are closed, and how the devices are wired."""
