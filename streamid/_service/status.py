@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from streamid._core.messages import Event, Model
+from streamid._measurement.records import Records
 from streamid._service.http.page.sketch import Sketch
 from streamid._service.metrics.attendance import Attendance
 
@@ -54,6 +55,7 @@ class GridView:
     model: Model | None
     figures: Mapping[str, float]
     observed: Observed = field(default_factory=Observed)
+    records: Records = field(default_factory=Records)
 
 
 @dataclass

@@ -17,7 +17,7 @@ from pydantic_core import to_json
 from streamid._service.configuration.config import Config, split_address
 from streamid._service.failures import ListenError
 from streamid._service.http.access import Gate
-from streamid._service.http.page.documents import Document, detail, overview
+from streamid._service.http.page.documents import Document, detail, geometry, overview
 from streamid._service.http.tls import Certificate
 from streamid._service.logs import log
 from streamid._service.metrics.exposition import exposition
@@ -148,6 +148,12 @@ def _data(service_status: ServiceStatus, config: Config) -> web.RouteTableDef:
         grid = request.query.get("name", "")
         view = service_status.grids.get(grid)
         return _no_model(grid) if view is None else await _document(lambda: detail(grid, view))
+
+    @routes.get("/page/map")
+    async def page_map(request: web.Request) -> web.Response:
+        grid = request.query.get("name", "")
+        view = service_status.grids.get(grid)
+        return _no_model(grid) if view is None else await _document(lambda: geometry(view))
 
     return routes
 

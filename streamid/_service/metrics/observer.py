@@ -8,7 +8,8 @@ from collections.abc import Mapping, Sequence
 
 from streamid._core.frames import Frames
 from streamid._core.messages import Event, EventKind, Message, Model
-from streamid._service.http.page.sketch import Sketch
+from streamid._measurement.records import Records
+from streamid._service.http.page.sketch import Sketch, is_mapped
 from streamid._service.metrics.attendance import Attendance
 from streamid._service.status import DURATION_BOUNDS_S, Durations, GridView, Noted, Observed, TracePoint
 
@@ -24,13 +25,14 @@ class Observer:
     It changes nothing that it has put in a view, so a view costs no copying.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, records: Records | None = None) -> None:
+        self._records = records or Records()
         self._attendance = Attendance()
         self._heard_at_s = 0.0
         self._trace: tuple[TracePoint, ...] = ()
         self._events: tuple[Noted, ...] = ()
         self._faults: Mapping[str, Event] = {}
-        self._sketch = Sketch()
+        self._sketch = Sketch(mapped=is_mapped(self._records))
         self._watching = self._refreshing = Durations()
         self._busy_s: float | None = None
 
@@ -71,7 +73,7 @@ class Observer:
             self._watching,
             self._refreshing,
         )
-        return GridView(model, figures, observed)
+        return GridView(model, figures, observed, self._records)
 
     def _extend_trace(self, point: TracePoint) -> None:
         last = self._trace[-1] if self._trace else None

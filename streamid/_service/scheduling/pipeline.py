@@ -66,7 +66,7 @@ class Pipeline:
         self._config, self._archiving, self._aside = config, archiving or Archiving(config, {}), aside
         self._settings, self._reference = config.settings_for(grid), reference or Records()
         self.state = GridState.restore(snapshot, grid, self._reference) if snapshot else self._new_state()
-        self._observer = Observer()
+        self._observer = Observer(self._reference)
         self._engine_figures = self.state.engine.figures()
         self._started: Started | None = None
         self._engine_offset = 0  # of the frames that the engine was last given
@@ -181,7 +181,7 @@ class Pipeline:
 
     def reset(self) -> None:
         """Forget the devices, their clocks and all that was learnt. Only counts go on."""
-        old, self.state, self._observer = self.state, self._new_state(), Observer()
+        old, self.state, self._observer = self.state, self._new_state(), Observer(self._reference)
         self.state.tally, self.state.aligner.counts = old.tally, old.aligner.counts
         self.state.stale, self.state.stale_event = old.stale, old.stale_event
         self.state.recent_s.extend(list(old.recent_s)[-1:])
@@ -196,7 +196,7 @@ class Pipeline:
         self.abandon_fit()
         state.waiting, state.engine = Waiting(), fresh.engine
         state.settings, state.records_fingerprint = fresh.settings, fresh.records_fingerprint
-        self._observer, self._engine_figures = Observer(), state.engine.figures()
+        self._observer, self._engine_figures = Observer(self._reference), state.engine.figures()
         summary = f"The engine failed with {type(error).__name__}, so the grid learns afresh."
         return self.announce(EventKind.LEARNING_RESTARTED, "failure", summary, state.tally.failures, now_s)
 

@@ -55,6 +55,11 @@ def detail(grid: str, view: GridView) -> Document:
     }
 
 
+def geometry(view: GridView) -> Document:
+    """What never changes of a grid with a map."""
+    return {"buses": view.records.network.buses}
+
+
 def _heading(grid: str, view: GridView) -> Document:
     alarm = _alarm(view)
     return {
