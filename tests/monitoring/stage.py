@@ -74,8 +74,8 @@ def steady_frames(terminals, seconds):
 class Grid:
     """Does with an observer what a pipeline does."""
 
-    def __init__(self, service_status, name="north"):
-        self.observer, self.figures, self.model = Observer(), {}, None
+    def __init__(self, service_status, name="north", records=None):
+        self.observer, self.figures, self.model = Observer(records), {}, None
         self._status, self._name = service_status, name
 
     @property

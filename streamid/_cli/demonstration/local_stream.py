@@ -8,10 +8,9 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 
-import streamid_sim
 from rich.console import Console
 
-from streamid._cli.demonstration.story import END_S, RATE_HZ, Story, scenario
+from streamid._cli.demonstration.story import RATE_HZ, Story
 from streamid._core.frames import Frames
 from streamid._core.messages import Event, Model
 from streamid._io.decoding.batches import encode_batch
@@ -26,14 +25,12 @@ RECORD_S = 2
 SERVED_S = 7 * 86_400.0
 
 
-async def play(config: Config, speed: float, seed: int, serve: bool) -> None:
+async def play(story: Story, console: Console, config: Config, speed: float, serve: bool) -> None:
     """Tell the story at `speed`, and with `serve` go on in real time."""
     configure_logs(config.model_copy(update={"log_level": "warning"}))
     stopping = stop_on_signals()
-    truth = scenario(SERVED_S if serve else END_S)
-    service_status, console = ServiceStatus(unready_reason=None), Console(soft_wrap=True)
-    fleet, story = Fleet(config, service_status), Story(truth, console)
-    records = _records(truth, seed)
+    service_status = ServiceStatus(unready_reason=None)
+    fleet, records = Fleet(config, service_status, lambda _: story.records), _records(story)
 
     def step() -> None:
         fleet.take([next(records)], time.time())
@@ -55,20 +52,20 @@ async def play(config: Config, speed: float, seed: int, serve: bool) -> None:
 
     async with serving(service_status, config) as url:
         story.begin(url, speed)
-        await run_for(END_S, speed)
+        await run_for(story.length_s, speed)
         if stopping.is_set():
             return
         story.sum_up()
         if serve:
             console.print(f"\nStill serving {url}/, now in real time. Ctrl-C stops it.", markup=False)
-            await run_for(SERVED_S - END_S, 1.0)
+            await run_for(SERVED_S, 1.0)
         else:
             console.print("\nWith --serve the demo goes on, and its page stays up.")
 
 
-def _records(truth: streamid_sim.Scenario, seed: int) -> Iterator[Record]:
+def _records(story: Story) -> Iterator[Record]:
     """A record for each `RECORD_S`."""
     offsets = itertools.count()
-    for chunk in streamid_sim.simulate_chunks(truth, seed, rows=RECORD_S * RATE_HZ):
+    for chunk in story.chunks(RECORD_S * RATE_HZ):
         frames = Frames.of(chunk.time_s, chunk.terminals, chunk.v, chunk.i)
         yield Record(0, next(offsets), None, encode_batch(frames))

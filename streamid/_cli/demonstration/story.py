@@ -1,117 +1,64 @@
-"""The demo's feeder, and the service's outputs told beside the truth."""
+"""What the demo's stories share: the service's outputs, told beside the simulator's truth."""
 
 from __future__ import annotations
 
-import numpy as np
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
 import streamid_sim
 from rich.console import Console
 
-from streamid._core.messages import Event, EventKind, Matrix, Model
+from streamid._core.messages import Event, Model
+from streamid._core.settings import Method
+from streamid._measurement.records import Records
 
 RATE_HZ = 50
-SWITCHING_S = 900.0
-END_S = 1200.0
-TIE = ("8", "21")
-ROW = "{:>6}  {:<9} {:>6} {:>15} {:>15}"
-
-# Often where the model changes fast: at the start, and after the switching.
-_ROWS_AT_S = (30, 60, 120, 180, 240, 300, 420, 540, 660, 780, 890, 910, 930, 960, 1080, 1190)
 
 
-def scenario(seconds: float) -> streamid_sim.Scenario:
-    switching = streamid_sim.Switching(SWITCHING_S, [TIE])
-    return streamid_sim.Scenario(streamid_sim.load_feeder("ieee33"), seconds, [switching], rate_hz=RATE_HZ)
+class Story(ABC):
+    """Prints models and events as they come, and at the end what they add up to.
 
+    It is told for `length_s` of stream time from `start_s`, by a service with these `records` and `method`.
+    """
 
-class Story:
-    """Prints models and events as they come, and at the end what they add up to."""
+    length_s: float
+    start_s: float
+    records = Records()
+    method: Method | None = None
 
-    def __init__(self, truth: streamid_sim.Scenario, console: Console) -> None:
-        self._truth = truth
+    def __init__(self, console: Console) -> None:
         self._console = console
-        self._rows_due_s = list(_ROWS_AT_S)
-        self._shown: list[Model] = []
-        self._models: list[Model] = []
-        self._alarms: list[Event] = []
-        self._switched = False
 
-    def begin(self, url: str, speed: float) -> None:
-        self._say(
-            f"A simulated IEEE 33-bus feeder: a PMU at each bus, {RATE_HZ} frames/s, "
-            f"{100 * self._truth.noise:g} % noise, at up to {speed:g} times real time. "
-            "streamid sees only the phasors. Errors are of the admittance matrix, against the simulator's."
-        )
+    @abstractmethod
+    def chunks(self, rows: int) -> Iterator[streamid_sim.Recording]:
+        """The readings, which may go on after the story's end."""
+
+    @abstractmethod
+    def begin(self, url: str, speed: float) -> None: ...
+
+    @abstractmethod
+    def tell(self, message: Model | Event) -> None: ...
+
+    @abstractmethod
+    def sum_up(self) -> None: ...
+
+    def _invite(self, url: str) -> None:
         self._say(f"Watch it live at {url}/ (beside /models and /metrics).\n", "bold")
-        self._say(ROW.format("time", "status", "lines", "default model", "Wiener filter"), "bold")
 
-    def tell(self, message: Model | Event) -> None:
-        second = self._second(message.time)
-        if second >= SWITCHING_S and not self._switched:
-            self._switched = True
-            self._say(f"{_minutes(SWITCHING_S):>6}  The simulator closes the tie {'–'.join(TIE)}.", "cyan")
-        if isinstance(message, Event):
-            if message.kind is EventKind.TOPOLOGY_CHANGE:
-                self._alarms.append(message)
-            self._say(f"{_minutes(self._second(message.detected_at)):>6}  {message.summary}", "bold yellow")
-        elif self._rows_due_s:
-            self._models.append(message)
-            if round(second) >= self._rows_due_s[0]:
-                self._rows_due_s = [due_s for due_s in self._rows_due_s if due_s > round(second)]
-                self._shown.append(message)
-                errors = (self._error(message, matrix) for matrix in (message.admittance, message.wcwf))
-                self._say(ROW.format(_minutes(second), message.status, len(message.lines), *errors))
+    def _say_when_ready(self, models: list[Model]) -> None:
+        ready = next((model for model in models if model.status == "ready"), None)
+        at = ready and minutes(self._second(ready.time))
+        self._say(f"The model was ready at {at}." if at else "No model was ready.")
 
-    def sum_up(self) -> None:
-        before = [model for model in self._models if self._second(model.time) < SWITCHING_S]
-        self._say("\nSummary", "bold")
-        ready = next((model for model in before if model.status == "ready"), None)
-        self._say(
-            f"The model was ready at {_minutes(self._second(ready.time))}."
-            if ready
-            else "No model was ready."
-        )
-        first = next((model for model in self._shown if model.admittance.row), None)
-        if first and before:
-            last = before[-1]
-            self._say(
-                f"Its error fell from {self._error(first, first.admittance)} "
-                f"at {_minutes(self._second(first.time))} "
-                f"to {self._error(last, last.admittance)} at {_minutes(self._second(last.time))}, "
-                f"when the Wiener filter's was {self._error(last, last.wcwf)}."
-            )
-        caught = next(
-            (alarm for alarm in self._alarms if self._second(alarm.detected_at) >= SWITCHING_S), None
-        )
-        if caught:
-            right = [set(pair) for pair in caught.closed] == [set(TIE)] and not caught.opened
-            self._say(
-                f"The switching was caught after {self._second(caught.detected_at) - SWITCHING_S:.2f} s "
-                f"and named {'correctly' if right else 'wrongly'}."
-            )
-        else:
-            self._say("The switching was missed.")
-        self._say(f"False alarms: {len(self._alarms) - bool(caught)}.")
-        if self._models:
-            last = self._models[-1]
-            found = {frozenset((line.from_, line.to)) for line in last.lines}
-            real = {frozenset(line.ends) for line in self._truth.feeder_at(self._second(last.time)).lines}
-            self._say(
-                f"The last model has {len(found & real)} of the {len(real)} lines and {len(found - real)} "
-                f"that do not exist; its error is {self._error(last, last.admittance)}."
-            )
-
-    def _error(self, model: Model, matrix: Matrix) -> str:
-        if not matrix.row:
-            return "none yet"
-        truth = self._truth.feeder_at(self._second(model.time)).admittance(model.terminals)
-        return f"{100 * np.linalg.norm(matrix.dense(len(truth)) - truth) / np.linalg.norm(truth):.2f} %"
+    def _say_event(self, event: Event, style: str = "bold yellow") -> None:
+        self._say(f"{minutes(self._second(event.detected_at)):>6}  {event.summary}", style)
 
     def _second(self, time_s: float) -> float:
-        return round(time_s - self._truth.start_s, 4)
+        return round(time_s - self.start_s, 4)
 
     def _say(self, text: str, style: str | None = None) -> None:
         self._console.print(text, style=style, markup=False, highlight=False)
 
 
-def _minutes(second: float) -> str:
+def minutes(second: float) -> str:
     return "{}:{:02}".format(*divmod(round(second), 60))

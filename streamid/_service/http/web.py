@@ -147,7 +147,8 @@ def _data(service_status: ServiceStatus, config: Config) -> web.RouteTableDef:
     async def page_grid(request: web.Request) -> web.Response:
         grid = request.query.get("name", "")
         view = service_status.grids.get(grid)
-        return _no_model(grid) if view is None else await _document(lambda: detail(grid, view))
+        wanted = request.query.get("lines", "")
+        return _no_model(grid) if view is None else await _document(lambda: detail(grid, view, wanted))
 
     @routes.get("/page/map")
     async def page_map(request: web.Request) -> web.Response:

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from streamid._core.frames import Frames
 from streamid._core.messages import Event, EventKind, Message, Model
 from streamid._measurement.records import Records
-from streamid._service.http.page.sketch import Sketch, is_mapped
+from streamid._service.http.page.sketch import Sketch
 from streamid._service.metrics.attendance import Attendance
 from streamid._service.status import DURATION_BOUNDS_S, Durations, GridView, Noted, Observed, TracePoint
 
@@ -32,7 +32,7 @@ class Observer:
         self._trace: tuple[TracePoint, ...] = ()
         self._events: tuple[Noted, ...] = ()
         self._faults: Mapping[str, Event] = {}
-        self._sketch = Sketch(mapped=is_mapped(self._records))
+        self._sketch = Sketch(mapped=bool(self._records))
         self._watching = self._refreshing = Durations()
         self._busy_s: float | None = None
 
@@ -83,7 +83,7 @@ class Observer:
             self._trace = (*self._trace[:-1], point)
 
     def _note(self, event: Event) -> None:
-        alike = [noted for noted in self._events if noted.event.kind is event.kind]
+        alike = [n for n in self._events if (n.event.kind, n.event.expected) == (event.kind, event.expected)]
         oldest = alike[0] if len(alike) >= EVENTS_PER_KIND else None
         kept = (noted for noted in self._events if noted is not oldest and noted.event.id != event.id)
         self._events = (*kept, Noted(event, time.monotonic()))

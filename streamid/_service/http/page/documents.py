@@ -9,11 +9,14 @@ from typing import Any
 
 from streamid._core.frames import Terminal
 from streamid._core.messages import Event, EventKind, Model
+from streamid._core.settings import Method
 from streamid._network.elements import Kind
 from streamid._network.from_model import is_of_records
 from streamid._network.network import Network
 from streamid._network.topology import Islands
+from streamid._service.http.page.feeder_map import FeederMap
 from streamid._service.http.page.lattice import placed
+from streamid._service.http.page.map_state import LINE_FIELDS, line_rows, map_state
 from streamid._service.http.page.sketch import branches_of, ends_of, links_of
 from streamid._service.status import GridView, ServiceStatus
 
@@ -24,7 +27,6 @@ Document = dict[str, Any]
 
 _OF_TOPOLOGY = (EventKind.TOPOLOGY_CHANGE, EventKind.TOPOLOGY_IDENTIFIED)
 _MODEL_FIELDS = {"time", "method", "reason", "notes", "frames", "fit", "differences"}
-_LINE_FIELDS = {"name", "r_ohm", "x_ohm", "r_std_ohm", "x_std_ohm", "ratio"}
 
 
 def overview(service_status: ServiceStatus) -> Document:
@@ -35,29 +37,52 @@ def overview(service_status: ServiceStatus) -> Document:
     }
 
 
-def detail(grid: str, view: GridView) -> Document:
-    """All that is shown of one grid."""
-    observed, lines = view.observed, list(_lines(view))
-    return _heading(grid, view) | {
-        "time": _stream_time_s(view),
-        "model": view.model.model_dump(include=_MODEL_FIELDS) if view.model else None,
-        "buses": list(_buses(view, lines)),
-        "lines": lines,
-        "meters": [
-            {"bus": bus, "behind_s": round(meter.behind_s, 2), "completeness": round(meter.completeness, 4)}
-            for bus, meter in observed.attendance.meters().items()
-        ],
-        "silent_s": time.monotonic() - observed.heard_at_s if observed.attendance.terminals else None,
-        "armed": bool(view.figures.get("streamid_detector_armed")),
-        "threshold": view.figures.get("streamid_detector_threshold"),
-        "trace": observed.trace,
-        "events": [noted.event.model_dump(mode="json") for noted in reversed(observed.events)],
-    }
+def detail(grid: str, view: GridView, wanted_lines: str = "") -> Document:
+    """All that is shown of one grid, but for its map's `geometry`."""
+    observed = view.observed
+    drawing = _on_map(view, wanted_lines) if _has_map(view) else _as_diagram(view)
+    return (
+        _heading(grid, view)
+        | drawing
+        | {
+            "time": _stream_time_s(view),
+            "model": view.model.model_dump(include=_MODEL_FIELDS) if view.model else None,
+            "meters": [
+                {
+                    "bus": bus,
+                    "behind_s": round(meter.behind_s, 2),
+                    "completeness": round(meter.completeness, 4),
+                }
+                for bus, meter in observed.attendance.meters().items()
+            ],
+            "silent_s": time.monotonic() - observed.heard_at_s if observed.attendance.terminals else None,
+            "armed": bool(view.figures.get("streamid_detector_armed")),
+            "threshold": view.figures.get("streamid_detector_threshold"),
+            "trace": observed.trace,
+            "events": [noted.event.model_dump(mode="json") for noted in reversed(observed.events)],
+        }
+    )
 
 
 def geometry(view: GridView) -> Document:
     """What never changes of a grid with a map."""
-    return {"buses": view.records.network.buses}
+    return FeederMap.of(view.records).document if view.records else {}
+
+
+def _has_map(view: GridView) -> bool:
+    """Other methods find buses and lines of their own, which the records need not have."""
+    return bool(view.records and (view.model.method == Method.RECORDS if view.model else view.records.meters))
+
+
+def _on_map(view: GridView, wanted_lines: str) -> Document:
+    feeder = FeederMap.of(view.records)
+    state = map_state(feeder, view.model, _switchings(view), _alarm(view), view.observed.faults)
+    return {"map": state} | line_rows(feeder, view.model, wanted_lines)
+
+
+def _as_diagram(view: GridView) -> Document:
+    lines = list(_lines(view))
+    return {"buses": list(_buses(view, lines)), "lines": lines}
 
 
 def _heading(grid: str, view: GridView) -> Document:
@@ -79,15 +104,15 @@ def _is_news(event: Event, view: GridView) -> bool:
     return (_stream_time_s(view) or 0.0) - event.detected_at < NEWS_S
 
 
+def _switchings(view: GridView) -> list[Event]:
+    """Each word on a change of topology that has not been taken back, oldest first."""
+    events = [noted.event for noted in view.observed.events]
+    retracted = {event.refers_to for event in events if event.kind is EventKind.RETRACTION}
+    return [event for event in events if event.kind in _OF_TOPOLOGY and event.id not in retracted]
+
+
 def _alarm(view: GridView) -> Event | None:
-    """The newest word on a change of topology that has not been taken back."""
-    retracted = set()
-    for event, _ in reversed(view.observed.events):
-        if event.kind is EventKind.RETRACTION:
-            retracted.add(event.refers_to)
-        elif event.kind in _OF_TOPOLOGY and event.id not in retracted:
-            return event if _is_news(event, view) else None
-    return None
+    return next((event for event in _switchings(view)[-1:] if _is_news(event, view)), None)
 
 
 def _bus_of(model: Model | None) -> dict[str, str]:
@@ -159,5 +184,5 @@ def _lines(view: GridView) -> Iterator[Document]:
             "transformer": link is not None and link.kind is Kind.TRANSFORMER,
             "switch": switches.get(ends),
             "phases": "".join(line.phase_matrix.phases) if line and line.phase_matrix else "",
-            "estimate": line.model_dump(include=_LINE_FIELDS) if line and state != "open" else None,
+            "estimate": line.model_dump(include=LINE_FIELDS) if line and state != "open" else None,
         }

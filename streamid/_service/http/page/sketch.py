@@ -9,7 +9,6 @@ from typing import NamedTuple
 from streamid._core.frames import Terminal
 from streamid._core.messages import Event, EventKind, Line, Model, Pair
 from streamid._core.settings import Method
-from streamid._measurement.records import Records
 from streamid._network import elements
 from streamid._network.from_model import network_of
 from streamid._network.network import Network
@@ -39,11 +38,6 @@ def links_of(network: Network) -> dict[Pair, elements.Line]:
     return {ends_of(line.start.bus, line.end.bus): line for line in lines}
 
 
-def is_mapped(records: Records) -> bool:
-    """Whether they give coordinates that can be drawn."""
-    return len({bus.position for bus in records.network.buses} - {None}) > 1
-
-
 class Switched(NamedTuple):
     closed: bool
     event: Event
@@ -62,7 +56,7 @@ class Sketch(NamedTuple):
     settled: frozenset[Pair] = frozenset()
     switched: Mapping[Pair, Switched] = {}
     network: Network = Network()
-    mapped: bool = False  # the records' map is drawn instead, so their models need no laying out
+    mapped: bool = False  # there are records, whose models are drawn on their map instead
 
     def with_event(self, event: Event) -> Sketch:
         switched = dict(self.switched)

@@ -1,7 +1,7 @@
 // The one-line diagram. The service places the buses on a lattice; this turns that into pixels.
 
 import { byId, classes, html, show, svg } from "./dom.js";
-import { lineName } from "./words.js";
+import { lineName, shortened } from "./words.js";
 
 const ROW = 46;
 const MARGIN = 40;
@@ -24,13 +24,6 @@ let size = { width: 1, height: 1 };
 let zoom = null; // null: fitted to the box
 let grid = null;
 let marks = "";
-
-function shortened(name) {
-  const characters = [...name];
-  // Names of one utility tend to differ at the end.
-  const tail = characters.slice(5 - LABEL_CHARACTERS).join("");
-  return characters.length > LABEL_CHARACTERS ? `${characters.slice(0, 4).join("")}…${tail}` : name;
-}
 
 // A line of the tree turns in its parent's column.
 function corner([a, b]) {
@@ -95,13 +88,13 @@ function drawBus(bus, { x, y }, nameOnLeft) {
     svg("circle", { r: bus.source || bus.fault ? 9 : 4.5 }),
     bus.fault ? svg("path", { d: "M0 -5V1.5M0 3.5V5.5" }) : bus.source && svg("path", { d: "M-5 0Q-2.5 -6 0 0T5 0" }),
     // Beside the bus and not above it, where a lateral may leave.
-    svg("text", nameOnLeft ? { x: -gap, y: -9, "text-anchor": "end" } : { x: gap, y: -9 }, shortened(bus.name)),
+    svg("text", nameOnLeft ? { x: -gap, y: -9, "text-anchor": "end" } : { x: gap, y: -9 }, shortened(bus.name, LABEL_CHARACTERS)),
     bus.phases && bus.phases.length < 3 && svg("text", { x: 4, y: 16, class: "phases" }, bus.phases),
   );
 }
 
 function drawDiagram({ buses, lines }) {
-  const longest = Math.max(1, ...buses.map((bus) => [...shortened(bus.name)].length));
+  const longest = Math.max(1, ...buses.map((bus) => [...shortened(bus.name, LABEL_CHARACTERS)].length));
   const column = Math.max(52, 18 + 7.5 * longest);
   const places = new Map(buses.map((bus) => [bus.name, { x: MARGIN + bus.column * column, y: MARGIN + bus.row * ROW }]));
   const furthest = (axis) => Math.max(MARGIN, ...[...places.values()].map((place) => place[axis]));

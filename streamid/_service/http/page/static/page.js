@@ -2,6 +2,8 @@
 
 import { showDiagram } from "./diagram.js";
 import { byId, html, show } from "./dom.js";
+import { feederOf } from "./feeder.js";
+import { showMap } from "./map.js";
 import { showTables } from "./tables.js";
 import { showTrace } from "./trace.js";
 import { clock, counted, day, span } from "./words.js";
@@ -15,6 +17,7 @@ const main = document.querySelector("main");
 let timer = null;
 let polls = 0;
 let answeredAt = null;
+let feeder = null;
 
 class Refusal extends Error {
   constructor(status, reason) {
@@ -30,6 +33,15 @@ async function ask(path) {
   if (response.ok) return response.json();
   const body = await response.json().catch(() => ({}));
   throw new Refusal(response.status, body.error ?? `HTTP ${response.status}`);
+}
+
+// The map's geometry is fetched again only for other records.
+async function askForGrid(name) {
+  const state = await ask(`page/grid?${new URLSearchParams({ name, lines: byId("line-filter").value })}`);
+  if (!state.map) return state;
+  if (state.map.id !== feeder?.id) feeder = feederOf(await ask(`page/map?${new URLSearchParams({ name })}`));
+  if (state.map.id !== feeder.id) throw new Refusal(409, "its records have just changed");
+  return { ...state, feeder };
 }
 
 // The gravest first.
@@ -56,13 +68,16 @@ function drawGrids({ grids, chosen }) {
   );
 }
 
-function banners({ alarm, stale, silent_s, time, status, model, buses }) {
-  const faults = buses.filter((bus) => bus.fault);
+function banners({ alarm, stale, silent_s, time, status, model, buses, map }) {
+  const faults = [...new Set(map ? map.faults.map(([, fault]) => fault) : buses.map((bus) => bus.fault))].filter(Boolean);
+  const faulty = map ? map.faults.length : buses.filter((bus) => bus.fault).length;
+  const dead = map?.unsupplied.length;
   const all = [
     stale && ["bad", `No data${silent_s === null ? "" : ` for ${span(silent_s)}`}.`, "This is the grid as it was last seen."],
-    alarm && ["alarm", alarm.summary, `${span(time - alarm.time)} ${stale ? "before the last frame" : "ago"}`],
-    faults.length === 1 && ["bad", faults[0].fault, ""],
-    faults.length > 1 && ["bad", `${faults.length} sensors are faulty.`, "The events say what is wrong with each."],
+    alarm && ["alarm", alarm.summary, `${span(time - alarm.time)} ${stale ? "before the last frame" : "ago"}${alarm.expected === true ? "; it was expected" : ""}`],
+    dead && ["bad", `${dead.toLocaleString("en")} ${dead === 1 ? "bus is" : "buses are"} without supply`, "on at least one phase."],
+    faults.length === 1 && ["bad", faults[0], ""],
+    faults.length > 1 && ["bad", `${faulty} sensors are faulty.`, "The events say what is wrong with each."],
     status !== "ready" && ["unsure", "Still learning.", model?.reason ?? "The first model has not been made yet."],
   ];
   return all.filter(Boolean);
@@ -76,7 +91,11 @@ function showGrid(state) {
   show(byId("banners"), banners(state), (all) =>
     all.map(([kind, lead, rest]) => html("p", { class: `banner ${kind}` }, html("b", {}, lead), " ", rest)),
   );
-  showDiagram(state);
+  main.classList.toggle("mapped", Boolean(state.map));
+  byId("network").hidden = Boolean(state.map);
+  byId("feeder").hidden = byId("equipment").hidden = !state.map;
+  if (state.map) showMap(state.grid, state.feeder, state.map);
+  else showDiagram(state);
   showTrace(state);
   showTables(state);
 }
@@ -133,7 +152,7 @@ async function poll() {
     const named = new URLSearchParams(location.hash.slice(1)).get("grid");
     const chosen = named ?? (overview.grids.find((grid) => grid.alarm) ?? overview.grids[0])?.grid;
     const here = overview.grids.some((grid) => grid.grid === chosen);
-    const state = here ? await ask(`page/grid?${new URLSearchParams({ name: chosen })}`) : null;
+    const state = here ? await askForGrid(chosen) : null;
     if (turn !== polls) return;
     // From now on the choice is the operator's, whatever other grids do.
     if (named === null && here) history.replaceState(null, "", `#${new URLSearchParams({ grid: chosen })}`);
@@ -156,5 +175,6 @@ byId("login").addEventListener("submit", (event) => {
   byId("token").value = "";
   poll();
 });
+byId("line-filter").addEventListener("input", poll);
 addEventListener("hashchange", poll);
 poll();

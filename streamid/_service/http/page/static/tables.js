@@ -3,6 +3,8 @@
 import { byId, classes, html, show, svg } from "./dom.js";
 import { clock, counted, day, lineName, rounded, span, withError } from "./words.js";
 
+export const MOST_ROWS = 100;
+const MOST_FACTS = 20;
 const LOW_COMPLETENESS = 0.98;
 const PARTS = [
   ["r", "r_ohm", "r_std_ohm"],
@@ -33,8 +35,17 @@ function withoutEstimate(line) {
   return line.switch ? "a closed switch" : "comes with the next model";
 }
 
-function drawLines(lines) {
-  if (!lines.length) return html("p", { class: "empty" }, "No line has been found yet.");
+export const drawRest = (shown, count) =>
+  count > shown && html("p", { class: "empty" }, `${shown} of ${count.toLocaleString("en")} are shown. The filter finds the others.`);
+
+function changeOf({ change }) {
+  const percent = Math.round(100 * change);
+  return percent ? `${percent > 0 ? "+" : "−"}${Math.abs(percent)} %` : "";
+}
+
+function drawLines({ lines, count, filtered }) {
+  if (!lines.length) return html("p", { class: "empty" }, filtered ? "No line has that name." : "No line has been found yet.");
+  const compared = "change" in lines[0];
   const sizes = lines.flatMap(({ estimate }) => (estimate ? [estimate.r_ohm, estimate.x_ohm] : []));
   const largest = 1.1 * Math.max(...sizes, 1e-9);
   const row = (line) => {
@@ -43,6 +54,7 @@ function drawLines(lines) {
     const cells = estimate
       ? [
           ...PARTS.map(([, part, deviation]) => html("td", { class: "number" }, withError(estimate[part], estimate[deviation]))),
+          compared && html("td", { class: "number" }, changeOf(line)),
           html("td", { class: "bars" }, drawBars(estimate, largest)),
         ]
       : [html("td", { colspan: 3, class: "aside" }, withoutEstimate(line))];
@@ -54,12 +66,19 @@ function drawLines(lines) {
     );
   };
   const titles = [html("th", {}, "Line"), ...PARTS.map(([kind]) => html("th", { class: `number ${kind}` }, kind.toUpperCase()))];
-  return html(
-    "table",
-    {},
-    html("thead", {}, html("tr", {}, titles, html("th", { class: "number" }, `${rounded(largest, 2)} Ω`))),
-    html("tbody", {}, lines.toSorted((a, b) => Boolean(b.news) - Boolean(a.news)).map(row)),
-  );
+  if (compared) titles.push(html("th", { class: "number", title: "The size of the impedance against the records'" }, "vs records"));
+  const head = html("thead", {}, html("tr", {}, titles, html("th", { class: "number" }, `${rounded(largest, 2)} Ω`)));
+  return [html("table", {}, head, html("tbody", {}, lines.map(row))), drawRest(lines.length, count)];
+}
+
+// With a map there may be thousands, so the service has chosen already.
+function chosenLines({ map, lines, matching_lines }) {
+  const wanted = byId("line-filter").value.trim().toLowerCase();
+  if (map) return { lines, count: matching_lines, filtered: Boolean(wanted) };
+  const all = lines
+    .filter((line) => line.state !== "unseen" && `${lineName(line)} ${line.estimate?.name ?? ""}`.toLowerCase().includes(wanted))
+    .sort((a, b) => Boolean(b.news) - Boolean(a.news));
+  return { lines: all.slice(0, MOST_ROWS), count: all.length, filtered: Boolean(wanted) };
 }
 
 function drawEvents({ events, today }) {
@@ -70,25 +89,26 @@ function drawEvents({ events, today }) {
       "li",
       { class: classes({ [event.kind]: true, retracted: retracted.has(event.id) }) },
       html("time", {}, day(event.time) !== today && `${day(event.time)} `, clock(event.time)),
-      html("span", {}, html("b", {}, event.kind.replaceAll("_", " ")), " ", event.summary),
+      html("span", {}, html("b", {}, event.kind.replaceAll("_", " ")), " ", event.summary, event.expected === true && html("small", {}, "expected")),
     );
   return html("ol", {}, events.map(item));
 }
 
-function factsOf({ meters, model, lines }) {
+function factsOf({ meters, model, lines, line_count, map }) {
   const poor = meters.filter((meter) => meter.completeness < LOW_COMPLETENESS);
   const facts = poor
     .toSorted((a, b) => a.completeness - b.completeness)
+    .slice(0, MOST_FACTS)
     .map(({ bus, completeness, behind_s }) => {
       const last = behind_s >= 2 ? `; its last was ${span(behind_s)} before the newest` : "";
-      return `The meter at bus ${bus} is in ${Math.floor(100 * completeness)} % of recent frames${last}.`;
+      return `The meter ${map ? "" : "at bus "}${bus} is in ${Math.floor(100 * completeness)} % of recent frames${last}.`;
     });
   if (meters.length > poor.length) {
     const whole = meters.length - poor.length;
     facts.push(`${whole} of ${counted(meters.length, "meter")} delivered at least ${100 * LOW_COMPLETENESS} % of recent frames.`);
   }
   if (model) {
-    const found = counted(lines.filter((line) => line.estimate).length, "line");
+    const found = counted(line_count ?? lines.filter((line) => line.estimate).length, "line");
     const fit = model.fit ? ` Misfit ${rounded(model.fit.misfit)}; about 1 is right.` : "";
     facts.push(`Model of ${clock(model.time)} (${model.method}): ${found} from ${counted(model.frames, "frame")}.${fit}`);
     facts.push(...model.notes, ...(model.differences ?? []).map((difference) => difference.summary));
@@ -97,7 +117,7 @@ function factsOf({ meters, model, lines }) {
 }
 
 export function showTables(state) {
-  show(byId("lines"), state.lines.filter((line) => line.state !== "unseen"), drawLines);
+  show(byId("lines"), chosenLines(state), drawLines);
   show(byId("events"), { events: state.events, today: state.time && day(state.time) }, drawEvents);
   show(byId("facts"), factsOf(state), (facts) => facts.map((fact) => html("p", {}, fact)));
 }

@@ -8,6 +8,13 @@ export const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${
 export const lineName = (line) => line.ends.join("–");
 export const rounded = (value, digits = 3) => String(Number(value.toPrecision(digits)));
 
+export function shortened(name, most) {
+  const characters = [...name];
+  // Names of one utility tend to differ at the end.
+  const tail = characters.slice(5 - most).join("");
+  return characters.length > most ? `${characters.slice(0, 4).join("")}…${tail}` : name;
+}
+
 export function span(seconds) {
   if (seconds < 90) return `${Math.max(Math.round(seconds), 0)} s`;
   if (seconds < 5400) return `${Math.round(seconds / 60)} min`;
