@@ -8,6 +8,7 @@ from pathlib import Path
 from engine_experiments import accuracy, awkward, quiet, speed, switching
 from threadpoolctl import threadpool_limits
 
+from benchmarks import plan
 from benchmarks.reporting import chosen
 
 
@@ -21,6 +22,7 @@ BENCHMARKS = {
     "awkward": awkward.run,
     "quiet": quiet.run,
     "speed": speed.run,
+    "plan": plan.run,
     "kafka": partial(_script, "service_speed.py"),
     "papers": partial(_script, "papers.py"),
 }

@@ -20,6 +20,7 @@ from streamid._cli.commands.export import export
 from streamid._cli.commands.feed import feed
 from streamid._cli.commands.identify import identify
 from streamid._cli.commands.inspect import inspect
+from streamid._cli.commands.plan import plan
 from streamid._cli.commands.replay import replay
 from streamid._cli.commands.reset import reset
 from streamid._cli.commands.run import run
@@ -46,6 +47,7 @@ app.command()(reset)
 app.command()(simulate)
 app.command()(bridge)
 app.command()(inspect)
+app.command()(plan)
 app.command()(convert)
 app.command()(export)
 app.command()(compare)

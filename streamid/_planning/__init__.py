@@ -1,0 +1,1 @@
+"""What a placement of PMUs would achieve, and where more should go, from the records alone."""
