@@ -36,7 +36,7 @@ def git_url(_folder):
 
 
 @pytest.mark.parametrize("source", [wheel, git_url])
-def test_the_installed_demo_converges_and_catches_the_switching(source, tmp_path):
+def test_the_installed_demo_corrects_the_records_and_names_the_switchings(source, tmp_path):
     home = tmp_path / "venv"
     venv.create(home, symlinks=True)
     packages = Path(sysconfig.get_path("purelib", "venv", {"base": str(home)}))
@@ -51,8 +51,12 @@ def test_the_installed_demo_converges_and_catches_the_switching(source, tmp_path
         for line in run(python, "-c", script, folder=tmp_path).splitlines()
     )
 
-    output = " ".join(run(home / "bin/streamid", "demo", "--speed", 10_000, folder=tmp_path).split())
-    first, last = map(float, re.search(r"fell from ([\d.]+) % .*? to ([\d.]+) %", output).groups())
-    assert last < 2 < first
-    assert re.search(r"caught after 0\.\d+ s and named correctly", output)
+    output = run(home / "bin/streamid", "demo", "--speed", 10_000, folder=tmp_path)
+    errors = re.search(r"PMU to PMU, the records are off by ([\d.]+) % .* by ([\d.]+) %", output)
+    recorded, corrected = map(float, errors.groups())
+    assert corrected < recorded / 3
+    named = re.findall(r"line\.(\w+ \w+): caught after 0\.[0-2]\d s and named correctly\.", output)
+    assert named == ["tie_east closed", "sw_hill opened", "sw_river opened", "sw_hill closed"]
+    for verb in ("lose", "lost", "regain", "regained"):  # the truth, and the alarm
+        assert re.search(rf"24 buses with .* {verb} supply", output)
     assert "False alarms: 0." in output

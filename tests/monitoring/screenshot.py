@@ -1,4 +1,4 @@
-"""Retakes docs/page.png, the demo after its switching: `python -m tests.monitoring.screenshot`."""
+"""Retakes docs/page.png, the demo during its outage: `python -m tests.monitoring.screenshot`."""
 
 import re
 import subprocess
@@ -10,23 +10,18 @@ from tests.service.harness import STREAMID, environment
 
 
 @contextmanager
-def finished_demo(**settings):
-    """Gives the address that the demo printed, once its story is told."""
-    command = [STREAMID, "demo", "--speed", "10000", "--serve"]
-    with subprocess.Popen(command, env=environment(**settings), stdout=subprocess.PIPE, text=True) as demo:
+def running_demo():
+    """Gives the address that the demo printed."""
+    with subprocess.Popen([STREAMID, "demo"], env=environment(), stdout=subprocess.PIPE, text=True) as demo:
         try:
-            printed = ""
-            while "Still serving" not in printed:
-                printed += (text := demo.stdout.readline())
-                assert text, f"the demo ended early:\n{printed}"
-            yield re.search(r"Watch it live at (\S+)", printed)[1]
+            yield next(found[1] for text in demo.stdout if (found := re.search(r"live at (\S+)", text)))
         finally:
             demo.kill()
 
 
 if __name__ == "__main__":
-    with finished_demo() as url, chromium() as browser:
-        page = browser.new_page(viewport={"width": 1200, "height": 600})
+    with chromium() as browser, running_demo() as url:
+        page = browser.new_page(viewport={"width": 1200, "height": 760})
         page.goto(url)
-        page.wait_for_selector(".line.news")
+        page.wait_for_selector("#map .wire.dead", timeout=120_000)
         page.screenshot(path=ROOT / "docs/page.png", full_page=True)

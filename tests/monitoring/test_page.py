@@ -1,6 +1,5 @@
 """The live page in Chromium."""
 
-import re
 from urllib.parse import urlencode
 
 import pytest
@@ -9,38 +8,9 @@ from playwright.sync_api import expect
 
 from streamid._core.messages import EventKind, PhaseMatrix
 from streamid._service.status import ServiceStatus
-from tests.monitoring.browser import chromium
 from tests.monitoring.stage import TOKEN, Grid, event, line, model, served, steady_frames
 
 FEEDER = [("1", "2"), ("2", "3"), ("3", "4"), ("2", "5")]
-
-expect.set_options(timeout=60_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
-
-
-@pytest.fixture
-def page(browser):
-    """Fails the test if the page throws, breaks its own policy, draws a NaN or reaches for another host."""
-    page, faults = browser.new_page(viewport={"width": 1366, "height": 768}), []
-    page.set_default_timeout(60_000)
-
-    def note(message):
-        # A 401 and a stopped server are the tests' own doing.
-        expected = re.search("Failed to (load resource|fetch)", message.text)
-        if message.type in ("error", "warning") and not expected:
-            faults.append(message.text)
-
-    page.on("console", note)
-    page.on("pageerror", lambda error: faults.append(error))
-    page.on("request", lambda request: request.url.startswith("http://127.0.0.1:") or faults.append(request))
-    yield page
-    page.close()
-    assert faults == []
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ from streamid._network.sequences import self_less_mutual
 from streamid._network.topology import breadth_first, pairs_in_service
 
 ROW = "{:>6}  {:<9} {:>19} {:>19}"
-_ROWS_AT_S = (10, 30, 60, 120, 180, 230, 360, 470, 590, 650)
+_ROWS_AT_S = (10, 30, 60, 120, 180, 230, 360, 470, 590, 710)
 # A switching's onset is dated to within a few frames, and the story's are far further apart.
 _SAME_MOMENT_S = 1.0
 
@@ -44,8 +44,7 @@ ACTS = (
     Act(243.0, "line.tie_east", True, "A load transfer begins: the simulator closes tie_east."),
     Act(303.0, "line.sw_hill", False, "It opens sw_hill, so the hill is fed from the river side."),
     Act(423.0, "line.sw_river", False, "The simulator trips sw_river, which now feeds the hill too."),
-    Act(483.0, "line.sw_hill", True, "It closes sw_hill, to feed both from the north."),
-    Act(603.0, "line.l58", False, "The simulator blows the fuse f58."),
+    Act(543.0, "line.sw_hill", True, "It closes sw_hill, to feed both from the north."),
 )
 
 
@@ -68,7 +67,7 @@ def sections(records: Records) -> list[list[str]]:
 
 
 class RecordsStory(Story):
-    length_s = 660.0
+    length_s = 720.0
     method = Method.RECORDS
 
     def __init__(self, console: Console, seed: int, extra_s: float = 0.0) -> None:
@@ -129,7 +128,10 @@ class RecordsStory(Story):
         if self._models:
             last = _ohm(self._models[-1])
             single = [[name] for name in self._true_ohm if name in last]
-            for what, groups in (("From PMU to PMU", self._sections), ("Line by line", single)):
+            for what, groups in (
+                ("From PMU to PMU", self._sections),
+                ("On single lines, which so few PMUs cannot tell apart", single),
+            ):
                 recorded, corrected = (self._error(ohm, groups) for ohm in (self._recorded_ohm, last))
                 self._say(
                     f"{what}, the records are off by {recorded} and the corrected model by {corrected}."
@@ -143,9 +145,8 @@ class RecordsStory(Story):
                 alarms.remove(alarm)  # found later, from the state
             later = [event for event in self._events if alarm and event.refers_to == alarm.id]
             delay_s = self._second(alarm.detected_at) - act.at_s if alarm else 0.0
-            self._say(
-                f"{act.element} {'closed' if act.closes else 'opened'}: {verdict(act, alarm, later, delay_s)}."
-            )
+            done = f"{act.element} {'closed' if act.closes else 'opened'}"
+            self._say(f"{done}: {verdict(act, alarm, later, delay_s)}.")
         self._say(f"False alarms: {len(alarms)}.")
 
     def _say_act(self, act: Act) -> None:

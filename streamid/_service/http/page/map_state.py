@@ -37,6 +37,9 @@ def map_state(
         if model is None or event.detected_at >= model.time:
             for k, closed in _switched(feeder, event):
                 branches[k] = _after(feeder, k, branches.get(k), closed, event.phases)
+            for (among, k, _), chance in _chances(feeder, event).items():
+                if among == "branches" and (old := branches.get(k)) and old.probability:
+                    branches[k] = old._replace(probability=min(old.probability, 1 - chance))
             if event.cause in (Cause.CAPACITOR_ON, Cause.CAPACITOR_OFF):
                 banks |= dict.fromkeys(event.names, Position(event.cause == Cause.CAPACITOR_ON))
             unsupplied = unsupplied.difference(event.regained_supply).union(event.lost_supply)
@@ -119,14 +122,19 @@ def _switched(feeder: FeederMap, switching: Event | Candidate) -> Iterator[tuple
             yield from ((k, closed) for k in feeder.find(ends, switching.names))
 
 
-def _marks(feeder: FeederMap, alarm: Event) -> Iterator[dict[str, Any]]:
-    """What the alarm names, and what only some of its candidates do, with their summed probability."""
+def _chances(feeder: FeederMap, alarm: Event) -> dict[tuple[str, int, str], float]:
+    """Of each operation, the summed probability of the candidates that hold it."""
     chances: dict[tuple[str, int, str], float] = {}
     for candidate in alarm.candidates:
-        for mark in _named(feeder, candidate):
-            chances[mark] = chances.get(mark, 0.0) + (candidate.probability or 0.0)
+        for operation in _named(feeder, candidate):
+            chances[operation] = chances.get(operation, 0.0) + (candidate.probability or 0.0)
+    return chances
+
+
+def _marks(feeder: FeederMap, alarm: Event) -> Iterator[dict[str, Any]]:
+    """What the alarm names, and what only some of its candidates do."""
     certain = dict.fromkeys(_named(feeder, alarm))
-    for (among, k, verb), probability in (chances | certain).items():
+    for (among, k, verb), probability in (_chances(feeder, alarm) | certain).items():
         yield {"among": among, "index": k, "verb": verb, "probability": probability}
 
 

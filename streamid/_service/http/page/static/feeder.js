@@ -9,8 +9,9 @@ export function feederOf({ id, schematic, source, buses, branches, capacitors, m
     const [a, b] = ends.map((end) => places[end]).sort((one, other) => (schematic ? one.x - other.x : 0));
     // On the lattice a line turns in its parent's column; any other goes straight.
     const turns = schematic && recorded && b.x - a.x === 1;
-    const d = `M${a.x} ${a.y}${turns ? `V${b.y}H${b.x}` : `L${b.x} ${b.y}`}`;
-    return { kind, name: switchName || element, element, ends: [a, b], phases, recorded, d, x: (a.x + b.x) / 2, y: turns ? b.y : (a.y + b.y) / 2 };
+    const route = turns ? [a, { x: a.x, y: b.y }, b] : [a, b];
+    const d = `M${route.map(({ x, y }) => `${x} ${y}`).join("L")}`;
+    return { kind, name: switchName || element, element, ends: [a, b], phases, recorded, route, d, x: (a.x + b.x) / 2, y: turns ? b.y : (a.y + b.y) / 2 };
   };
   return {
     id,

@@ -31,7 +31,7 @@ function paint() {
   if (!scene) return;
   const { frame } = viewport;
   wires.setAttribute("transform", `scale(${frame.scale}) translate(${-frame.left} ${-frame.top})`);
-  symbols.replaceChildren(...drawSymbols(scene.things, scene.found, frame));
+  symbols.replaceChildren(...drawSymbols(scene, frame));
 }
 
 // Thousands of lines are a handful of paths, which the browser moves as one.
@@ -95,7 +95,7 @@ function rowOf(thing) {
       placeOf(thing),
       stateOf(thing),
       thing.differs || thing.taps ? stateOf(thing, true) : "same",
-      thing.probability !== null ? percent(thing.probability) : thing.taps ? "" : thing.reported ? "as found" : "unchecked",
+      thing.probability !== null ? percent(thing.probability) : thing.taps ? "" : thing.reported ? "not rated" : "unchecked",
     ],
   };
 }
@@ -147,6 +147,7 @@ export function showMap(grid, feeder, state) {
   choose(isOther ? null : found);
   showSwitches();
   if (isOther) {
+    byId("find").value = "";
     byId("matches").replaceChildren();
     viewport.whole = feeder.buses;
     viewport.fit();

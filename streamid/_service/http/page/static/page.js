@@ -74,7 +74,7 @@ function banners({ alarm, stale, silent_s, time, status, model, buses, map }) {
   const dead = map?.unsupplied.length;
   const all = [
     stale && ["bad", `No data${silent_s === null ? "" : ` for ${span(silent_s)}`}.`, "This is the grid as it was last seen."],
-    alarm && ["alarm", alarm.summary, `${span(time - alarm.time)} ${stale ? "before the last frame" : "ago"}${alarm.expected === true ? "; it was expected" : ""}`],
+    alarm && ["alarm", alarm.summary, `${span(time - alarm.time)} ${stale ? "before the last frame" : "ago"}${{ true: "; it was expected", false: "; it was not expected" }[alarm.expected] ?? ""}`],
     dead && ["bad", `${dead.toLocaleString("en")} ${dead === 1 ? "bus is" : "buses are"} without supply`, "on at least one phase."],
     faults.length === 1 && ["bad", faults[0], ""],
     faults.length > 1 && ["bad", `${faulty} sensors are faulty.`, "The events say what is wrong with each."],

@@ -21,8 +21,8 @@ const SHAPES = {
   line: [0, 6, switchShape],
   transformer: [0, 7, () => [-3, 3].map((cx) => svg("circle", { cx, r: 4.5 }))],
   regulator: [0, 7, () => [svg("circle", { r: 6.5 }), svg("path", { d: "M-7 7L8 -8M3 -8H8V-3" })]],
-  capacitor: [-14, 7, () => svg("path", { d: "M0 -14V-2M-7 -2H7M-7 2H7M0 2V7" })],
-  meter: [19, 7, ({ fault }) => [svg("path", { d: "M0 19V7" }), svg("path", { class: "head", d: "M0 -8L8 0L0 8L-8 0z" }), fault && svg("path", { class: "sign", d: "M0 -4.5V1M0 2.5V4.5" })]],
+  capacitor: [-14, 7, (_, rise) => svg("path", { d: "M0 -14V-2M-7 -2H7M-7 2H7M0 2V7", transform: `scale(1 ${-Math.sign(rise)})` })],
+  meter: [19, 7, ({ fault }, rise) => [svg("path", { d: `M0 ${rise}V0` }), svg("path", { class: "head", d: "M0 -8L8 0L0 8L-8 0z" }), fault && svg("path", { class: "sign", d: "M0 -4.5V1M0 2.5V4.5" })]],
 };
 
 // Which parts of the picture are taken, in cells of a few pixels.
@@ -39,21 +39,41 @@ class Room {
 
   isFree = (area) => !this.cells(area).some((cell) => this.taken.has(cell));
   take = (area) => this.cells(area).forEach((cell) => this.taken.add(cell));
+  takePoint = (x, y) => this.taken.add(4096 * Math.floor(x / CELL) + Math.floor(y / CELL));
 }
 
-function drawShape(thing) {
+function drawShape(thing, rise = SHAPES[thing.kind][0]) {
   const { kind, mark, differs, dead, fault, closed, openPhases } = thing;
   const flags = { symbol: true, [`is-${kind}`]: true, named: mark?.probability === null, candidate: mark && mark.probability !== null, differs, dead, fault, open: closed === false || openPhases };
-  return svg("g", { class: classes(flags) }, (mark || differs) && svg("circle", { class: "ring", r: mark ? 13 : 11 }), SHAPES[kind][2](thing));
+  return svg("g", { class: classes(flags) }, (mark || differs) && svg("circle", { class: "ring", r: mark ? 13 : 11 }), SHAPES[kind][2](thing, rise));
 }
 
-function drawName({ thing, x, y, half }, room, width, height) {
+// The cells that the lines in sight pass through.
+function wiredRoom(branches, { scale, left, top, width, height }) {
+  const room = new Room();
+  for (const { route } of branches) {
+    const points = route.map(({ x, y }) => [(x - left) * scale, (y - top) * scale]);
+    if (!points.some(([x, y]) => x >= 0 && y >= 0 && x <= width && y <= height)) continue;
+    points.slice(1).forEach(([x, y], k) => {
+      const [dx, dy] = [points[k][0] - x, points[k][1] - y];
+      const steps = Math.min(Math.ceil(Math.hypot(dx, dy) / CELL), 500);
+      for (let step = 0; step < steps; step++) room.takePoint(x + (dx * step) / steps, y + (dy * step) / steps);
+    });
+  }
+  return room;
+}
+
+function drawName({ thing, x, y, half }, room, wired, { width, height }) {
   const text = [shortened(bare(thing), thing.mark ? 30 : 18) + (thing.unsure && !thing.mark ? "?" : ""), newsOf(thing)].filter(Boolean).join(" ");
   const length = [...text].length * CHARACTER * (thing.rank <= RANKS.differs ? 1.15 : 1);
   const gap = half + CELL + 1;
-  const corners = [[gap, -gap - 4], [-gap - length, -gap - 4], [gap, -7], [-gap - length, -7], [gap, gap - 9], [-gap - length, gap - 9], [-length / 2, -gap - 14], [-length / 2, gap]];
-  const areas = (half > 2 ? [...corners.slice(2), ...corners.slice(0, 2)] : corners).map(([dx, dy]) => [x + dx, y + dy, x + dx + length, y + dy + 14]);
-  const area = areas.find((one) => one[0] >= 0 && one[1] >= 0 && one[2] <= width && one[3] <= height && room.isFree(one));
+  const [right, left, above, below] = [gap, -gap - length, -gap - 14, gap];
+  const corners = [[right, -7], [left, -7], [-length / 2, above], [-length / 2, below], [right, -18], [left, -18], [right, 4], [left, 4], [0, above], [-length, above], [0, below], [-length, below], [-length / 2, below + 6], [left, above]];
+  const free = corners
+    .map(([dx, dy]) => [x + dx, y + dy, x + dx + length, y + dy + 14])
+    .filter((one) => one[0] >= 0 && one[1] >= 0 && one[2] <= width && one[3] <= height && room.isFree(one));
+  // Only equipment is worth a name that lies across a line.
+  const area = free.find(([a, b, c, d]) => wired.isFree([a + 2, b + 3, c - 2, d - 3])) ?? (thing.rank !== RANKS.bus && free[0]);
   if (!area) return null;
   room.take(area);
   const flags = { name: true, [`is-${thing.kind}`]: true, named: thing.mark, differs: thing.differs, fault: thing.fault, dead: thing.dead };
@@ -61,39 +81,44 @@ function drawName({ thing, x, y, half }, room, width, height) {
   return svg("text", { ...anchor, y: area[1] + 11, class: classes(flags) }, text);
 }
 
-// `found` is drawn whatever its rank.
-export function drawSymbols(things, found, { scale, left, top, width, height }) {
-  const room = new Room();
+// `found` is drawn and named whatever its rank.
+export function drawSymbols({ things, branches, found }, frame) {
+  const { scale, left, top, width, height } = frame;
+  const isClose = scale >= CLOSE;
+  const [room, wired] = [new Room(), wiredRoom(isClose ? branches : [], frame)];
   const [symbols, names] = [[], []];
   const place = (thing) => {
-    const [rise, reach] = SHAPES[thing.kind];
-    const half = thing.mark || thing.differs || thing === found ? 13 : reach;
-    const [x, y] = [(thing.x - left) * scale, (thing.y - top) * scale - rise];
-    if (x < 0 || y < 0 || x > width || y > height || symbols.length >= MOST_SYMBOLS) return [];
-    const needed = thing.rank <= RANKS.source || thing === found;
-    // Symbols may touch, since a switch is often a few metres from a meter or a regulator.
-    const core = scale < CLOSE && thing.rank > RANKS.meter ? reach + 4 : 1;
-    if (!needed && thing.rank > RANKS.meter && !room.isFree([x - core, y - core, x + core, y + core])) return [];
-    room.take([x - half, y - half, x + half, y + half]);
+    const [usual, reach] = SHAPES[thing.kind];
+    const [x, foot] = [(thing.x - left) * scale, (thing.y - top) * scale];
+    if (x < 0 || foot < 0 || x > width || foot > height || symbols.length >= MOST_SYMBOLS) return [];
+    const around = (y, half) => [x - half, y - half, x + half, y + half];
+    // What stands on a stem turns over rather than cover a switch.
+    const rise = [usual, -usual].find((one) => one && room.isFree(around(foot - one, 3))) ?? usual;
+    const y = foot - rise;
+    const needed = thing === found || thing.rank <= (isClose ? RANKS.switch : RANKS.open);
+    if (!needed && !room.isFree(around(y, isClose ? 0 : reach + 4))) return [];
+    const half = thing === found ? 17 : thing.mark || thing.differs ? 13 : reach;
+    room.take(around(y, half));
     const ring = thing === found && svg("circle", { class: "found", r: 16 });
-    symbols.push(svg("g", { transform: `translate(${x.toFixed(1)} ${y.toFixed(1)})`, "data-name": thing.name }, svg("title", {}, describe(thing)), ring, drawShape(thing)));
+    const attributes = { transform: `translate(${x.toFixed(1)} ${y.toFixed(1)})`, "data-name": thing.name };
+    symbols.push([thing.rank, svg("g", attributes, svg("title", {}, describe(thing)), ring, drawShape(thing, rise))]);
     return [{ thing, x, y, half }];
   };
-  const name = (spots) => names.push(...spots.map((spot) => drawName(spot, room, width, height)));
-  const ranked = (from, to) => things.filter((thing) => thing.rank >= from && thing.rank < to && thing !== found);
-  const first = [...(found ? [found] : []), ...ranked(-Infinity, RANKS.source)].flatMap(place);
-  const meters = ranked(RANKS.source, RANKS.open).flatMap(place);
-  // From afar, what needs a look gets its name before plain equipment gets its symbol.
-  if (scale < CLOSE) name([...first, ...meters]);
-  const plain = ranked(RANKS.open, scale < CLOSE ? RANKS.fuse : RANKS.bus).flatMap(place);
-  if (scale >= CLOSE) {
-    name([...first, ...meters, ...plain.filter(({ thing }) => thing.rank < RANKS.fuse)]);
-    const small = ranked(RANKS.transformer, Infinity).flatMap(place);
-    const buses = ranked(RANKS.bus, RANKS.transformer).flatMap(place);
-    name(buses);
-    if (scale >= 3 * CLOSE) name([...plain.filter(({ thing }) => thing.rank === RANKS.fuse), ...small]);
-  } else name(plain.filter(({ thing }) => thing.rank === RANKS.open));
-  return [...symbols.reverse(), ...names.filter(Boolean)];
+  const placed = (from, to) => things.filter((thing) => thing.rank >= from && thing.rank <= to && thing !== found).flatMap(place);
+  const name = (...spots) => names.push(...spots.flat().map((spot) => drawName(spot, room, wired, frame)));
+
+  const chosen = found ? place(found) : [];
+  const equipment = isClose ? placed(RANKS.open, RANKS.switch) : [];
+  const urgent = placed(-Infinity, RANKS.meter);
+  if (isClose) {
+    const small = [...placed(RANKS.fuse, RANKS.fuse), ...placed(RANKS.transformer, RANKS.transformer)];
+    name(chosen, urgent, equipment, scale >= 3 * CLOSE ? small : []);
+    name(placed(RANKS.bus, RANKS.bus));
+  } else {
+    name(chosen, urgent, placed(RANKS.open, RANKS.open));
+    placed(RANKS.regulator, RANKS.switch);
+  }
+  return [...symbols.sort((a, b) => b[0] - a[0]).map(([, symbol]) => symbol), ...names.filter(Boolean)];
 }
 
 const KEYS = {
