@@ -41,6 +41,58 @@ tests:
             exp_annotations: {summary: "north: the topology has changed; the events topic names the lines.", runbook: "docs/monitoring.md#streamidtopologychangeunseen"}
       - {eval_time: 27m, alertname: StreamidTopologyChangeUnseen}
 
+  - name: what the control room expected pages nobody, and its report ends the alert of what it did not
+    interval: 1m
+    input_series:
+      - {series: 'streamid_event_timestamp_seconds{grid="north", kind="topology_change", event_id="e1", expected="true", summary="Planned."}', values: _x15 1x10}
+      - {series: 'streamid_event_timestamp_seconds{grid="north", kind="topology_identified", event_id="e2", expected="true", refers_to="e1", summary="Named."}', values: _x15 1x10}
+      - {series: 'streamid_topology_changes_total{grid="north"}', values: 0x14 1x20}
+      - {series: 'streamid_unexpected_changes_total{grid="north"}', values: 0x35}
+      - {series: 'streamid_event_timestamp_seconds{grid="south", kind="topology_change", event_id="e3", expected="false", summary="A trip."}', values: _x15 1x10}
+      - {series: 'streamid_event_timestamp_seconds{grid="south", kind="switching_confirmed", event_id="e4", refers_to="other", summary="Another."}', values: _x15 1x10}
+      - {series: 'streamid_event_timestamp_seconds{grid="south", kind="switching_confirmed", event_id="e5", refers_to="e3", summary="Reported."}', values: _x17 1x10}
+      - {series: 'streamid_event_timestamp_seconds{grid="west", kind="topology_change", event_id="e6", expected="true", summary="Planned."}', values: _x15 1x10}
+      - {series: 'streamid_topology_changes_total{grid="west"}', values: 0x14 2x20}
+      - {series: 'streamid_unexpected_changes_total{grid="west"}', values: 0x14 1x20}
+    alert_rule_test:
+      - eval_time: 16m
+        alertname: StreamidTopologyChange
+        exp_alerts:
+          - exp_labels: {severity: critical, grid: south, event_id: e3, summary: A trip.}
+            exp_annotations: {summary: "south: A trip.", runbook: "docs/monitoring.md#streamidtopologychange"}
+      - {eval_time: 17m, alertname: StreamidTopologyChange}
+      - {eval_time: 30m, alertname: StreamidTopologyChange}
+      - {eval_time: 16m, alertname: StreamidTopologyUpdate}
+      - eval_time: 16m
+        alertname: StreamidTopologyChangeUnseen
+        exp_alerts:
+          - exp_labels: {severity: critical, grid: west}
+            exp_annotations: {summary: "west: the topology has changed; the events topic names the lines.", runbook: "docs/monitoring.md#streamidtopologychangeunseen"}
+
+  - name: an unreported switching warns, and a contradicted report pages for as long as it stands
+    interval: 1m
+    input_series:
+      - {series: 'streamid_event_timestamp_seconds{grid="north", kind="switching_unreported", event_id="e1", opened="6–7", summary="Nobody reported it."}', values: 1x2 stale}
+      - {series: 'streamid_event_timestamp_seconds{grid="north", kind="report_contradicted", event_id="e2", summary="It is closed."}', values: 1x2 stale}
+      - {series: 'streamid_contradicted_reports{grid="north"}', values: 1x20 0x5}
+    alert_rule_test:
+      - eval_time: 1m
+        alertname: StreamidUnreportedSwitching
+        exp_alerts:
+          - exp_labels: {severity: warning, grid: north, event_id: e1, opened: 6–7, summary: Nobody reported it.}
+            exp_annotations: {summary: "north: Nobody reported it.", runbook: "docs/monitoring.md#streamidunreportedswitching"}
+      - eval_time: 1m
+        alertname: StreamidReportContradicted
+        exp_alerts:
+          - exp_labels: {severity: critical, grid: north, event_id: e2, summary: It is closed.}
+            exp_annotations: {summary: "north: It is closed.", runbook: "docs/monitoring.md#streamidreportcontradicted"}
+      - eval_time: 15m
+        alertname: StreamidReportContradicted
+        exp_alerts:
+          - exp_labels: {severity: critical, grid: north}
+            exp_annotations: {summary: "north: the phasors still contradict a reported switch state.", runbook: "docs/monitoring.md#streamidreportcontradicted"}
+      - {eval_time: 22m, alertname: StreamidReportContradicted}
+
   - name: other events go to their own alerts, and their text is not a template
     interval: 1m
     input_series:

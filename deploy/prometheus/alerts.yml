@@ -4,10 +4,15 @@ groups:
   - name: streamid-grid
     rules:
       # last_over_time keeps an event's alert up through a restart of the service, which forgets the series.
+      # Without switch reports an event has no label `expected`, and none is ever confirmed.
       - alert: StreamidTopologyChange
         expr: >
           max by (grid, event_id, closed, opened, summary)
-          (last_over_time(streamid_event_timestamp_seconds{kind="topology_change"}[5m]))
+          (last_over_time(streamid_event_timestamp_seconds{kind="topology_change", expected!="true"}[5m]))
+          unless on (grid, event_id) label_replace(
+            last_over_time(streamid_event_timestamp_seconds{kind="switching_confirmed"}[15m]),
+            "event_id", "$1", "refers_to", "(.*)"
+          )
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.grid }}: {{ $labels.summary }}"
@@ -16,9 +21,17 @@ groups:
       # The count is checkpointed and the event's series is not: this catches a crash before the next scrape.
       - alert: StreamidTopologyChangeUnseen
         expr: >
-          max by (grid) (streamid_topology_changes_total)
-          > max by (grid) (last_over_time(streamid_topology_changes_total[1h] offset 10m))
-          unless on (grid) last_over_time(streamid_event_timestamp_seconds{kind="topology_change"}[10m])
+          (
+            max by (grid) (streamid_unexpected_changes_total)
+            > max by (grid) (last_over_time(streamid_unexpected_changes_total[1h] offset 10m))
+            or (
+              max by (grid) (streamid_topology_changes_total)
+              > max by (grid) (last_over_time(streamid_topology_changes_total[1h] offset 10m))
+              unless on (grid) streamid_unexpected_changes_total
+            )
+          )
+          unless on (grid)
+          last_over_time(streamid_event_timestamp_seconds{kind="topology_change", expected!="true"}[10m])
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.grid }}: the topology has changed; the events topic names the lines."
@@ -27,11 +40,33 @@ groups:
       - alert: StreamidTopologyUpdate
         expr: >
           max by (grid, event_id, closed, opened, summary)
-          (last_over_time(streamid_event_timestamp_seconds{kind=~"topology_identified|retraction"}[5m]))
+          (last_over_time(streamid_event_timestamp_seconds{kind=~"topology_identified|retraction", expected!="true"}[5m]))
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.grid }}: {{ $labels.summary }}"
           runbook: docs/monitoring.md#streamidtopologyupdate
+
+      # Its alarm has paged already.
+      - alert: StreamidUnreportedSwitching
+        expr: >
+          max by (grid, event_id, closed, opened, summary)
+          (last_over_time(streamid_event_timestamp_seconds{kind="switching_unreported"}[5m]))
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.grid }}: {{ $labels.summary }}"
+          runbook: docs/monitoring.md#streamidunreportedswitching
+
+      # The count keeps it up for as long as the contradiction lasts, and the event's series does not.
+      - alert: StreamidReportContradicted
+        expr: >
+          max by (grid, event_id, summary)
+          (last_over_time(streamid_event_timestamp_seconds{kind="report_contradicted"}[5m]))
+          or on (grid) max by (grid) (streamid_contradicted_reports) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: >-
+            {{ $labels.grid }}: {{ or $labels.summary "the phasors still contradict a reported switch state." }}
+          runbook: docs/monitoring.md#streamidreportcontradicted
 
       # After a restart, a fault from before it is counted but not named.
       - alert: StreamidSensorFault

@@ -53,6 +53,14 @@ MetersFile = Annotated[
     Path | None,
     typer.Option("--meters", metavar="FILE", help="Where each device is in it, as CSV: device,bus,element."),
 ]
+SwitchStatesFile = Annotated[
+    Path | None,
+    typer.Option(
+        "--switch-states",
+        metavar="FILE",
+        help="What the control room reported or planned, as CSV: time,switch,state,until.",
+    ),
+]
 
 Channels = Annotated[
     Path | None,

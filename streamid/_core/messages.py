@@ -235,6 +235,9 @@ class EventKind(StrEnum):
     LEARNING_RESTARTED = "learning_restarted"
     CHECKPOINT_DAMAGED = "checkpoint_damaged"
     INPUT_LOST = "input_lost"
+    SWITCHING_CONFIRMED = "switching_confirmed"
+    SWITCHING_UNREPORTED = "switching_unreported"
+    REPORT_CONTRADICTED = "report_contradicted"
 
 
 class Candidate(Part):
@@ -270,6 +273,10 @@ class Event(Part):
         None, description="A fixed word for what was seen, such as `clock` or `frozen`."
     )
     refers_to: str | None = Field(None, description="The id of the event that this one ends or overturns.")
+    expected: bool | None = Field(
+        None, description="Of an alarm: whether a report or a plan accounts for it. Null without that input."
+    )
+    truncated: bool = Field(False, description="On Kafka only: its lists of buses were cut to fit a record.")
     summary: str = Field(description="For an operator; its wording may change.")
 
 

@@ -62,6 +62,12 @@ class Settings(BaseModel):
     false_alarms_per_year: float = Field(
         0.1, gt=0, le=1e4, description="The false topology alarms that are tolerated, per grid."
     )
+    switch_reports: bool = Field(
+        False, description="Hold the alarms against switch states that the control room reports or plans."
+    )
+    report_grace_s: float = Field(
+        30.0, ge=1, le=3600, description="How far apart an operation and its report may be."
+    )
     line_threshold: float = Field(
         0.05,
         ge=0,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from streamid._core.frames import Frames
 from streamid._core.messages import Message
 from streamid._core.settings import Settings
+from streamid._engine.control_room.switch_report import SwitchReport
 from streamid._engine.sequencer import Sequencer
 from streamid._measurement.records import Records
 
@@ -28,6 +29,10 @@ class Engine:
         """Takes frames in time order, and gives the models and events that they lead to."""
         self._sequencer.offer(frames)
         return self._sequencer.run()
+
+    def _tell(self, report: SwitchReport) -> None:
+        """A switch's state from the control room. It counts from its own time on, so it may be told early."""
+        self._sequencer.tell(report)
 
     def flush(self) -> list[Message]:
         """A last model, if frames have come since the one before. The engine can go on afterwards."""

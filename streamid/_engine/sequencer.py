@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +16,9 @@ from streamid._core.serialisers import FRAMES, PLAIN, Kind, Record, Serialiser, 
 from streamid._core.settings import Method, Settings
 from streamid._engine.blind.blind_tracker import BlindTracker
 from streamid._engine.contract import Job, Snapshot, Tracker
+from streamid._engine.control_room.reconciler import RECONCILER, Reconciler
+from streamid._engine.control_room.switch_report import SwitchReport
+from streamid._engine.control_room.switchgear import switchgear_of
 from streamid._engine.records.records_tracker import RecordsTracker
 from streamid._measurement.moments.blocks import STAMP_SLACK_S, next_tick_s
 from streamid._measurement.moments.pace import PACER, Pacer
@@ -46,6 +51,7 @@ class Sequencer:
         self._offered_s = self._now_s = self._asked_s = self._adoption_s = -math.inf
         self._refresh_due = self._closing = False
         self._frames, self._period_s, self._peak = 0, 1.0, 0.0
+        self._reconciler = self._new_reconciler()
 
     @property
     def job(self) -> Job | None:
@@ -79,6 +85,11 @@ class Sequencer:
         else:
             self._queue(frames)
 
+    def tell(self, report: SwitchReport) -> None:
+        """It counts after the frames so far, and not before its own time. Needs `switch_reports`."""
+        if self._reconciler:
+            self._reconciler.tell(report)
+
     def close(self) -> None:
         """Asks for a last model, if frames have come since the one before. More may be offered afterwards."""
         if self._first:
@@ -89,6 +100,8 @@ class Sequencer:
         """Lets the next frames be older than the last, as when all clocks come back from a jump ahead."""
         self._offered_s = self._asked_s = self._adoption_s = -math.inf
         self._first = None
+        if self._reconciler:
+            self._reconciler.rewind()
 
     def advance(self) -> list[Message]:
         """The messages up to the next adoption, or to the end of what was offered."""
@@ -104,7 +117,7 @@ class Sequencer:
             elif self._backlog is not None:
                 messages += self._watch(tracker, self._backlog)
             elif self._closing and self._now_s > self._asked_s:
-                messages += [*tracker.release(), *self._ask(tracker)]
+                messages += [*self._reconciled(tracker.release()), *self._ask(tracker)]
             else:
                 self._closing = False
                 break
@@ -112,7 +125,7 @@ class Sequencer:
 
     def adopt(self, result: Any) -> list[Message]:
         """The messages that the job's result brings. `advance` comes next."""
-        return self._tracker.adopt(result, self._now_s) if self._tracker else []
+        return self._reconciled(self._tracker.adopt(result, self._now_s)) if self._tracker else []
 
     def run(self) -> list[Message]:
         """As `advance`, but to the end, with each fit made here when it is due."""
@@ -129,6 +142,9 @@ class Sequencer:
             self._pacer = None
             self._start_again()
         self._settings, self._records = settings, records
+        old, self._reconciler = self._reconciler, self._new_reconciler()
+        if old and (new := self._reconciler):
+            self._reconciler = replace(old, gear=new.gear, grace_s=new.grace_s)
         if self._tracker:
             self._tracker.configure(settings, records)
         return messages
@@ -139,6 +155,8 @@ class Sequencer:
         own = self._tracker.figures() if self._tracker and self._frames else idle
         skipped = max(self._frames - own["used_frames"], 0)
         counts = {"frames": self._frames, "skipped_frames": skipped, "detector_statistic": self._peak}
+        if self._reconciler:
+            counts["contradicted_reports"] = self._reconciler.contradicted
         return counts | {name: value for name, value in own.items() if name != "used_frames"}
 
     def snapshot(self) -> Snapshot:
@@ -150,7 +168,7 @@ class Sequencer:
         cls, snapshot: Snapshot, grid: str, settings: Settings, records: Records, *, same_records: bool
     ) -> Self:
         given = {"grid": grid, "settings": settings, "records": records, "same_records": same_records}
-        return _stored(cls).read(snapshot, given)
+        return _stored(cls).read({"reconciler": None} | snapshot, given)
 
     @property
     def _step_s(self) -> float:
@@ -159,6 +177,14 @@ class Sequencer:
     def _new_tracker(self) -> Tracker:
         return _tracker_class(self._settings)(self._grid, self._settings, self._records, self._period_s)
 
+    def _new_reconciler(self) -> Reconciler | None:
+        if not self._settings.switch_reports:
+            return None
+        return Reconciler(self._grid, switchgear_of(self._records.network), self._settings.report_grace_s)
+
+    def _reconciled(self, messages: Sequence[Message]) -> list[Message]:
+        return list(self._reconciler.reconciled(messages) if self._reconciler else messages)
+
     def _refresh(self, tracker: Tracker) -> list[Message]:
         return self._ask(tracker)
 
@@ -166,12 +192,14 @@ class Sequencer:
         events = tracker.ask(self._now_s)
         delay_s = tracker.pending.delay_s if tracker.pending and not self.prompt else 0.0
         self._asked_s, self._adoption_s = self._now_s, self._now_s + delay_s - STAMP_SLACK_S
-        return [*events]
+        return self._reconciled(events)
 
     def _watch(self, tracker: Tracker, frames: Frames) -> list[Message]:
-        """Up to the first frame of the next refresh interval, or the frame of the next adoption."""
+        """Up to the first frame of the next refresh interval, of the next adoption, or of a due report."""
         refresh_s = next_tick_s(self._now_s, self._step_s)
         until_s = refresh_s if tracker.pending is None else min(refresh_s, self._adoption_s)
+        if self._reconciler:
+            until_s = min(until_s, self._reconciler.next_stop_s(float(frames.time_s[0])))
         whole = frames.time_s[-1] < until_s
         rows, events = tracker.watch(
             frames if whole else frames[: int(np.searchsorted(frames.time_s, until_s)) + 1]
@@ -180,7 +208,8 @@ class Sequencer:
         self._frames, self._now_s = self._frames + rows, float(frames.time_s[rows - 1])
         self._refresh_due |= self._now_s >= refresh_s
         self._peak = max(self._peak, tracker.take_peak())
-        return [*events]
+        messages = self._reconciled(events)
+        return [*messages, *self._reconciler.at_frame(self._now_s)] if self._reconciler else messages
 
     def _admit(self, terminals: tuple[Terminal, ...]) -> None:
         """Refuses too many terminals. Without records, starts again at the pace of the first smart meter."""
@@ -225,6 +254,7 @@ def _stored(kind: type[Kind]) -> Record[Kind]:
         kind,
         "prompt _offered_s _now_s _asked_s _adoption_s _refresh_due _closing _frames _period_s _peak",
         _tracker=optional(_TRACKER),
+        _reconciler=optional(RECONCILER),
         _pacer=optional(PACER),
         _first=optional(FRAMES),
         _backlog=optional(FRAMES),

@@ -16,6 +16,7 @@ from deploy.kafka.broker import free_port
 from streamid._io.decoding.batches import encode_batch
 from tests.monitoring.stage import TOKEN
 from tests.monitoring.tools import DEPLOY, program
+from tests.service import hamlet
 from tests.service.harness import Site, frames_of, get, until
 
 GRID = 'north "<b>" (1)'
@@ -99,9 +100,12 @@ class Stack:
         assert status == 200, (parameters, body)
         return json.loads(body)["data"]
 
-    def has_data(self, expression):
+    def feed_the_hamlet(self):
+        self._site.send([(hamlet.GRID.encode(), batch) for batch in hamlet.batches()])
+
+    def has_data(self, expression, grid=GRID):
         """As Grafana would ask it, for a range of an hour."""
-        quoted = '"{}"'.format(GRID.replace('"', '\\"'))
+        quoted = '"{}"'.format(grid.replace('"', '\\"'))
         for variable, value in {
             "${grid:doublequote}": quoted,
             "$__rate_interval": "1m",
@@ -123,7 +127,9 @@ def stack(request, tmp_path_factory):
     with ExitStack() as exits:
         exits.callback(site.delete_topics)
         exits.callback(site.stop_services)
-        service = site.start(http_token=TOKEN, stale_s=3600, checkpoint_s=1)
+        service = site.start(
+            "--config", hamlet.config_file(folder), http_token=TOKEN, stale_s=3600, checkpoint_s=1
+        )
         url, notifications = exits.enter_context(webhook())
         flags = ["--cluster.listen-address=", f"--storage.path={folder}/alerts"]
         address = exits.enter_context(running(alertmanager, alertmanager_config(folder, url), *flags))
@@ -156,15 +162,18 @@ def test_every_panel_has_data(stack):
     dashboards = [json.loads(path.read_text()) for path in (DEPLOY / "grafana/dashboards").glob("*.json")]
     assert len(dashboards) == 2
     empty = {target["expr"] for one in dashboards for panel in one["panels"] for target in panel["targets"]}
+    stack.feed_the_hamlet()  # for the panels of a grid with records
 
     def all_have_data():
         stack.feed(5)  # rates and quantiles need the counters to move between two scrapes
-        empty.difference_update([expression for expression in empty if stack.has_data(expression)])
+        empty.difference_update(
+            [one for one in empty if stack.has_data(one) or stack.has_data(one, hamlet.GRID)]
+        )
         return not empty
 
     try:
         until(all_have_data, "data in every panel")
     finally:
         print("Without data:", *empty, sep="\n")
-    assert stack.ask("label/grid/values", **{"match[]": "streamid_records_total"}) == [GRID]
+    assert set(stack.ask("label/grid/values", **{"match[]": "streamid_records_total"})) == {GRID, hamlet.GRID}
     assert {rule["health"] for group in stack.ask("rules")["groups"] for rule in group["rules"]} == {"ok"}

@@ -1,12 +1,15 @@
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from streamid._core.errors import InputError
-from streamid._core.messages import Line, Matrix, Model, Reduction, Wcwf
+from streamid._core.messages import Event, Line, Matrix, Model, Reduction, SwitchState, Wcwf
 from streamid._io.decoding.kafka_records import decode_grid
-from streamid._service.kafka.message_parts import assemble_model, split_model
+from streamid._io.exporters.model_file import read_model
+from streamid._service.kafka.message_parts import assemble_model, fitted_event, split_model
 
 
 def model_of(size, seed):
@@ -60,3 +63,43 @@ def test_a_half_written_model_leaves_the_one_before_whole():
     newest.update(split_model(model_of(60, 3), 30_000, 1)[:1])
     with pytest.raises(InputError, match="missing or replaced"):
         assemble_model("north", newest)
+
+
+def test_a_model_of_many_lines_is_put_together_by_export_and_by_the_manuals_recipe(tmp_path):
+    buses = [f"bus {k}" for k in range(3000)]
+    switch = SwitchState(name="tie", from_="0", to="1", closed=True, recorded_closed=False, probability=0.9)
+    small = model_of(5, 1)
+    lines = [small.lines[0].model_copy(update={"to": bus}) for bus in buses]
+    north = small.model_copy(update={"lines": lines, "unsupplied": buses, "switches": [switch]})
+    records, others = (
+        split_model(north.model_copy(update={"grid": g}), 20_000, 0) for g in ("north", "west")
+    )
+    assert max(len(value) for _, value in records) <= 20_000
+    assert json.loads(records[-1][1])["switches"] == [switch.model_dump()]
+
+    mixed = [value for pair in zip(records, others, strict=True) for _, value in pair]
+    (tmp_path / "topic.json").write_bytes(b"\n".join(mixed))
+    read = read_model(tmp_path / "topic.json", "north")
+    assert (read.lines, read.unsupplied, read.switches) == (lines, buses, [switch])
+
+    manual = (Path(__file__).parents[2] / "docs/operations.md").read_text(encoding="utf-8")
+    recipe, newest = {}, {key: json.loads(value) for key, value in records}
+    exec(re.search(r"```python\n(def whole.*?)```", manual, re.S)[1], recipe)
+    assert Model.model_validate(recipe["whole"](newest["north"], newest, north.id)) == north
+
+
+def test_an_alarm_that_lists_too_many_buses_still_goes_out():
+    buses = [f"bus {k}" for k in range(30_000)]
+    fields = {
+        "grid": "north",
+        "id": "1",
+        "kind": "topology_change",
+        "time": 1,
+        "detected_at": 2,
+        "summary": ".",
+    }
+    alarm = Event(names=["breaker"], buses=buses, lost_supply=buses, **fields)
+    assert fitted_event(alarm, 1_000_000) == alarm.model_dump_json().encode()
+    cut = Event.model_validate_json(value := fitted_event(alarm, 100_000))
+    assert 40_000 < len(value) <= 100_000
+    assert (cut.truncated, cut.names, cut.lost_supply) == (True, ["breaker"], buses[: len(cut.buses)])

@@ -19,6 +19,7 @@ def feed(
         float | None, typer.Option(metavar="X", help="Times real time.", show_default="as fast as it can")
     ] = None,
     config: options.ConfigFile = None,
+    switch_states: options.SwitchStatesFile = None,
     *,
     reading: options.Reading,
 ) -> None:
@@ -26,10 +27,13 @@ def feed(
     import asyncio
 
     from streamid._cli.playback import open_recording, warn_of_voltages_alone, with_progress
+    from streamid._io.switching.report_file import read_reports
+    from streamid._io.switching.report_records import encode_report
     from streamid._service.configuration.config import load_config
     from streamid._service.kafka.producer import send_frames
     from streamid._service.kafka.topics import Topic
     from streamid._service.logs import configure_logs
+    from streamid._service.scheduling.relayed import Relayed
 
     if speed is not None and not speed > 0:
         raise SettingsError(f"--speed: it should be above 0 (given: {speed:g})")
@@ -37,7 +41,10 @@ def feed(
     configure_logs(loaded)
     recording = open_recording(files, reading, grid, needs_currents=False)
     warn_of_voltages_alone(recording.terminals)
+    # Ahead of the frames and on their own topic, so that each counts from its own time, as in `replay`.
+    reports = read_reports(switch_states, reading.options) if switch_states else []
+    first = [Relayed(encode_report(report)).value for report in reports]
     with with_progress(recording, "Sending") as chunks:
-        frames = asyncio.run(send_frames(chunks, loaded, grid, speed))
+        frames = asyncio.run(send_frames(chunks, loaded, grid, speed, first))
     topic = Topic.PHASORS.named(loaded)
     show(f"Sent {frames:,} frames of {len(recording.terminals)} terminals to {topic}, as grid {grid}.")

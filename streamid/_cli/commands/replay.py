@@ -21,6 +21,7 @@ def replay(
     config: options.ConfigFile = None,
     reference: options.ReferenceFile = None,
     meters: options.MetersFile = None,
+    switch_states: options.SwitchStatesFile = None,
     archive: Annotated[
         Path | None,
         typer.Option(
@@ -44,12 +45,19 @@ def replay(
     from streamid._cli.playback import aligned, load_setup, open_recording
     from streamid._cli.rendering.model_text import Chronicle
     from streamid._core.messages import Message
+    from streamid._engine.control_room.switchgear import switchgear_of
     from streamid._engine.engine import Engine
     from streamid._io.archive.archiver import Archive
+    from streamid._io.switching.report_file import read_reports
 
     setup = load_setup(grid, config, method, reference, reading.options, meters)
     recording = open_recording(files, reading, grid, needs_currents=setup.needs_currents)
-    engine = Engine(grid, setup.settings, setup.reference)
+    settings = setup.settings.model_copy(update={"switch_reports": True} if switch_states else {})
+    engine = Engine(grid, settings, setup.reference)
+    if switch_states:
+        gear = switchgear_of(setup.reference.network)
+        for report in read_reports(switch_states, reading.options, gear.reported):
+            engine._tell(report)
     chronicle = Chronicle()
     kept = Archive(archive, Retention(archive_days, archive_mb, archive_window_s)) if archive else None
 

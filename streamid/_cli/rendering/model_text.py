@@ -9,9 +9,11 @@ from datetime import datetime, timedelta
 from rich.cells import cell_len
 
 from streamid._cli.rendering.terminal import printable
-from streamid._core.messages import Event, Line, Message, Model, Shunt
+from streamid._core.messages import CapacitorState, Event, Line, Message, Model, Shunt, SwitchState, TapState
+from streamid._core.wording import listed
 
 _LISTED_CALIBRATIONS = 10
+_LISTED_BUSES = 40
 
 
 def utc(time_s: float) -> str:
@@ -49,6 +51,10 @@ def describe_model(model: Model) -> list[str]:
     """The whole model, in sections; those with nothing to say are left out."""
     sections = {
         "Notes": model.notes,
+        "Switches": _states(model.switches),
+        "Capacitors": _states(model.capacitors),
+        "Taps (± one standard deviation)": _taps(model.taps),
+        "Buses without supply": [listed(model.unsupplied, _LISTED_BUSES)] if model.unsupplied else [],
         "Lines (± one standard deviation)": _lines(model.lines),
         "Transformers (impedances on the second side)": _lines(model.transformers),
         "Shunts": _shunts(model.shunts),
@@ -90,7 +96,7 @@ class Chronicle:
     def entry(self, message: Message) -> list[str]:
         if isinstance(message, Event):
             self._events += 1
-            return [describe_event(message)]
+            return [describe_event(message), *(f"  {line}" for line in _candidates(message))]
         before, self._last = self._last, message
         self._models += 1
         if before is not None and _state(before) == _state(message):
@@ -150,6 +156,45 @@ def _lines(lines: Sequence[Line]) -> list[str]:
         for line in lines
     ]
     return table(rows, ["From", "To", "Phases", "R (ohm)", "X (ohm)", "Ratio", "Name"])
+
+
+def _candidates(event: Event) -> list[str]:
+    """Only those with a probability; the summary has all there is of the others."""
+    rows = [
+        [
+            f"{each.probability:.1%}",
+            ", ".join(each.names),
+            *(", ".join(map("–".join, pairs)) for pairs in (each.closed, each.opened)),
+        ]
+        for each in event.candidates
+        if each.probability is not None
+    ]
+    return table(rows, ["Probability", "Candidate", "Closed", "Opened"])
+
+
+def _states(states: Sequence[SwitchState | CapacitorState]) -> list[str]:
+    rows = []
+    for each in states:
+        place, partly = (
+            (f"{each.from_}–{each.to}", each.open_phases) if isinstance(each, SwitchState) else (each.bus, [])
+        )
+        found, recorded = ("closed" if closed else "open" for closed in (each.closed, each.recorded_closed))
+        found = f"open on phase {listed(partly)}" if partly else found
+        rows.append([each.name, place, found, f"{each.probability:.2%}", recorded * (recorded != found)])
+    return table(rows, ["Name", "At", "State", "Probability", "But recorded"])
+
+
+def _taps(taps: Sequence[TapState]) -> list[str]:
+    rows = [
+        [
+            tap.name,
+            "".join(tap.phases),
+            f"{tap.position:+d} ± {tap.position_std:.1f}",
+            f"{tap.recorded_position:+d}",
+        ]
+        for tap in taps
+    ]
+    return table(rows, ["Name", "Phases", "Position", "Recorded"])
 
 
 def _shunts(shunts: Sequence[Shunt]) -> list[str]:

@@ -30,13 +30,16 @@ def read_model(path: Path, grid: str | None = None, encoding: str | None = None)
     with faults_of(path):
         file = TextFile(path, encoding)
         models: dict[str, tuple[int, Json]] = {}
-        parts: list[Json] = []
+        parts: dict[str, list[Json]] = {}  # by grid, since those of several may be interleaved
         with file.opened() as stream:
             for line, message in _messages(stream):
+                name = str(message.get("grid"))
                 if message.get("type") == "model_part" and "row" not in _entries(message):
-                    parts = [*(p for p in parts if p.get("model") == message.get("model")), message]
+                    own = (p for p in parts.get(name, []) if p.get("model") == message.get("model"))
+                    # A reader of uncommitted records sees the parts of an aborted transaction twice.
+                    parts[name] = [*(p for p in own if p != message), message]
                 elif message.get("type") == "model":
-                    models[str(message.get("grid"))] = line, _with_parts(message, parts)
+                    models[name] = line, _with_parts(message, parts.pop(name, []))
         line, found = _choose(models, grid)
         model = _validated(found, f"the model at line {line}")
         for each in (*model.lines, *model.transformers):
@@ -90,7 +93,7 @@ def _with_parts(model: Json, parts: list[Json]) -> Json:
     own = [_entries(part) for part in parts if part.get("model") == model.get("id")]
     if isinstance(model.get("parts"), list) and len(model["parts"]) == len(own):
         del model["parts"]
-        for name in own[0] if own else ():
+        for name in {name for part in own for name in part}:
             model[name] = [item for part in own if isinstance(part.get(name), list) for item in part[name]]
     return model
 

@@ -21,4 +21,4 @@ class HttpConfig(BaseModel):
     http_public: bool = Field(False, description="Serve anyone who can connect, without a token.")
     http_cert_file: Path | None = Field(None, description="A PEM certificate chain; turns TLS on.")
     http_key_file: Path | None = Field(None, description="Its PEM key. Unset: in the certificate's file.")
-    metrics_detail: bool = Field(True, description="Put series for each PMU and line on /metrics.")
+    metrics_detail: bool = Field(True, description="Put series for each PMU, line and switch on /metrics.")

@@ -75,14 +75,25 @@ def consumer_client(config: Config) -> AbstractAsyncContextManager[AIOKafkaConsu
     return _consumer(config, group_id=config.consumer_group)
 
 
+def relay_client(config: Config) -> AbstractAsyncContextManager[AIOKafkaConsumer]:
+    """In a group of its own, so that the switching topic has no part in the grids' rebalances."""
+    return _consumer(config, group_id=f"{config.consumer_group}.switching", **_session(config))
+
+
+def _session(config: Config) -> dict[str, int]:
+    return {
+        "session_timeout_ms": round(1000 * config.session_s),
+        "heartbeat_interval_ms": round(100 * config.session_s),
+    }
+
+
 def member_client(config: Config) -> AbstractAsyncContextManager[AIOKafkaConsumer]:
     """The service's own, which is told where to read and raises if the broker has no such offset."""
     return _consumer(
         config,
         group_id=config.consumer_group,
         group_instance_id=config.instance,
-        session_timeout_ms=round(1000 * config.session_s),
-        heartbeat_interval_ms=round(100 * config.session_s),
+        **_session(config),
         # Time to save every grid before the partitions are dealt out anew.
         rebalance_timeout_ms=1000 * TRANSACTION_TIMEOUT_S,
         auto_offset_reset="none",

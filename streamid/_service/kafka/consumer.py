@@ -23,11 +23,13 @@ from streamid._service.kafka.clients import (
 )
 from streamid._service.kafka.lease import Surroundings
 from streamid._service.kafka.member import Member
+from streamid._service.kafka.relay import relay_reports
 from streamid._service.kafka.topics import (
     Topic,
     create_missing,
     partition_count,
     topic_setting,
+    topics_in_use,
     value_limit_bytes,
 )
 from streamid._service.logs import log
@@ -89,7 +91,9 @@ class Consumer:
                 around = await self._prepare_topics(admin)
             member = Member(await stack.enter_async_context(member_client(self._config)), around)
             stack.push_async_callback(member.close)
-            jobs = member.run(self._stopping), self._probe(admin, member)
+            jobs = [member.run(self._stopping), self._probe(admin, member)]
+            if Topic.SWITCHING in around.limit_bytes:
+                jobs.append(relay_reports(self._config, around.limit_bytes[Topic.PHASORS]))
             tasks = [asyncio.create_task(job) for job in jobs]
             try:
                 done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -100,14 +104,14 @@ class Consumer:
             done.pop().result()
 
     async def _prepare_topics(self, admin: AIOKafkaAdminClient) -> Surroundings:
-        config = self._config
-        if created := await create_missing(admin, config, Topic):
+        config, topics = self._config, topics_in_use(self._config)
+        if created := await create_missing(admin, config, topics):
             log.info("topics created", topics=created)
         for topic in (Topic.MODELS, Topic.STATE):
             name = topic.named(config)
             if await topic_setting(admin, name, "cleanup.policy") not in (None, "compact"):
                 log.warning("cleanup.policy is not compact, so a silent grid's records expire", topic=name)
-        limit_bytes = {topic: await value_limit_bytes(admin, config, topic) for topic in Topic}
+        limit_bytes = {topic: await value_limit_bytes(admin, config, topic) for topic in topics}
         partitions = {t: await partition_count(admin, config, t) for t in (Topic.PHASORS, Topic.STATE)}
         return Surroundings(
             config, self._status, self._references, self._work, self._archiving, limit_bytes, partitions

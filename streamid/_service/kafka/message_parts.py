@@ -13,11 +13,12 @@ from typing import Any
 from pydantic_core import to_json
 
 from streamid._core.errors import InputError
-from streamid._core.messages import Model
+from streamid._core.messages import Event, Model
 
 # No grid's name holds a control character, so no part's key is a grid's.
 SEPARATOR = "\x1f"
 MATRIX_LISTS = ("row", "col", "g_s", "b_s")
+_BUS_LISTS = ("buses", "lost_supply", "regained_supply")
 
 Json = dict[str, Any]
 
@@ -40,16 +41,32 @@ def split_model(model: Model, limit_bytes: int, slot: int) -> list[tuple[str, by
         for value in _stretches(envelope, {name: holder[name] for name in names}, limit_bytes):
             keys.append(f"{model.grid}{SEPARATOR}{slot}.{len(records)}")
             records.append((keys[-1], value))
-        holder.update({name: [] for name in names}, parts=keys)
+        holder.update({name: [] for name in names}, parts=[*(holder.get("parts") or []), *keys])
 
     matrices = [part for part in _objects(head) if all(type(part.get(name)) is list for name in MATRIX_LISTS)]
+    lists = {name: len(to_json(value)) for name, value in head.items() if isinstance(value, list)}
     for matrix in sorted(matrices, key=lambda matrix: -len(matrix["row"])):
         move_out(matrix, list(MATRIX_LISTS))
-        if len(to_json(head)) <= limit_bytes:
+        if sum(lists.values()) <= limit_bytes and len(to_json(head)) <= limit_bytes:
             break
     else:
-        move_out(head, [name for name, value in head.items() if isinstance(value, list)])
+        # The longest first, so that a reader who wants only the switches or the notes need not gather parts.
+        for name in sorted(lists, key=lambda name: -lists[name]):
+            move_out(head, [name])
+            del lists[name]
+            if sum(lists.values()) <= limit_bytes and len(to_json(head)) <= limit_bytes:
+                break
     return [*records, (model.grid, to_json(head))]
+
+
+def fitted_event(event: Event, limit_bytes: int) -> bytes:
+    """An alarm must go out even if it lists every bus of a large grid. The next model has them all."""
+    value, kept = event.model_dump_json().encode(), max(len(getattr(event, name)) for name in _BUS_LISTS)
+    while len(value) > limit_bytes and kept:
+        kept //= 2
+        cut = {name: getattr(event, name)[:kept] for name in _BUS_LISTS}
+        value = event.model_copy(update=cut | {"truncated": True}).model_dump_json().encode()
+    return value
 
 
 def assemble_model(grid: str, newest: Mapping[str, bytes]) -> Model:

@@ -30,10 +30,12 @@ MAX_PAUSE_S = 1.0
 RECORDS_IN_FLIGHT = 4
 
 
-async def send_frames(chunks: Iterable[Frames], config: Config, grid: str, speed: float | None) -> int:
+async def send_frames(
+    chunks: Iterable[Frames], config: Config, grid: str, speed: float | None, first: Iterable[bytes] = ()
+) -> int:
     """Send the frames in order, `speed` times as fast as they were recorded, or else as fast as possible.
 
-    Returns their number, once the broker has acknowledged them all.
+    The records `first` go before them. Returns the frames' number, once the broker has acknowledged them all.
     """
     topic = Topic.PHASORS.named(config)
     in_flight: deque[asyncio.Future[object]] = deque()
@@ -49,6 +51,8 @@ async def send_frames(chunks: Iterable[Frames], config: Config, grid: str, speed
             await create_missing(admin, config, [Topic.PHASORS])
             limit_bytes = await value_limit_bytes(admin, config, Topic.PHASORS)
             producer = await stack.enter_async_context(producer_client(config, limit_bytes))
+            for value in first:
+                in_flight.append(await producer.send(topic, value, grid.encode()))
             due_s, previous_s = time.monotonic(), None
             for batch in _batches(chunks, limit_bytes, speed):
                 if speed:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from streamid._core.messages import Event, Message, Model
 from streamid._io.decoding.kafka_records import DEFAULT_GRID
 from streamid._service.failures import BrokerError
-from streamid._service.kafka.message_parts import split_model
+from streamid._service.kafka.message_parts import fitted_event, split_model
 from streamid._service.kafka.topics import Topic
 from streamid._service.logs import log
 from streamid._service.reports import Keyless, Metrics, Output, Rejection
@@ -53,6 +53,8 @@ class Publisher:
         if isinstance(output, Model):
             self._models[output.grid] += 1
             pairs = split_model(output, self._limit_bytes[topic], slot=self._models[output.grid] % 2)
+        elif isinstance(output, Event):
+            pairs = [(output.grid, fitted_event(output, self._limit_bytes[topic]))]
         else:
             pairs = [(output.grid, output.model_dump_json().encode())]
         if any(len(value) > self._limit_bytes[topic] for _, value in pairs):

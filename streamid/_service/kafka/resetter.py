@@ -23,7 +23,7 @@ from streamid._service.scheduling.operator_commands import Command
 async def send_command(command: Command, config: Config, grid: str) -> None:
     """To the partitions that have the grid's state, since producers differ in where they put a key."""
     try:
-        saved = await _saved(config)
+        saved = await saved_keys(config)
         if not (partitions := {key.partition for key in saved if key.grid == grid}):
             close = difflib.get_close_matches(grid, {key.grid for key in saved}, n=1)
             raise InputError(
@@ -39,7 +39,8 @@ async def send_command(command: Command, config: Config, grid: str) -> None:
         raise cannot_send(config, error) from error
 
 
-async def _saved(config: Config) -> set[Key]:
+async def saved_keys(config: Config) -> set[Key]:
+    """Those of the group that have a value in the state topic."""
     async with admin_client(config) as admin:
         if Topic.STATE.named(config) not in await admin.list_topics():
             return set()

@@ -27,9 +27,15 @@ class Topic(StrEnum):
     METRICS = "metrics"
     REJECTED = "rejected"
     STATE = "state"
+    SWITCHING = "switching"
 
     def named(self, config: Config) -> str:
         return f"{config.topic_prefix}.{self}"
+
+
+def topics_in_use(config: Config) -> list[Topic]:
+    reports = any(config.settings_for(grid).switch_reports for grid in (None, *config.grids))
+    return [topic for topic in Topic if reports or topic is not Topic.SWITCHING]
 
 
 TOPIC_SETTINGS = {

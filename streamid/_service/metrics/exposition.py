@@ -133,16 +133,19 @@ def _events(views: Views) -> Metric:
     family = _family(
         "streamid_event_timestamp_seconds",
         "Stream time of the onset of an event that was raised in the last ten minutes.",
-        *("grid", "kind", "event_id", "closed", "opened", "summary"),
+        *("grid", "kind", "event_id", "closed", "opened", "summary", "expected", "refers_to"),
     )
     since_s = time.monotonic() - EVENT_LIFE_S
     for grid, view in views.items():
-        shown: Counter[str] = Counter()
+        shown: Counter[tuple[str, str]] = Counter()
         for event, at_s in reversed(view.observed.events):
-            shown[event.kind] += 1
-            if at_s > since_s and shown[event.kind] <= EVENT_SERIES_PER_KIND:
+            # Counted apart, so that planned work cannot push a trip off the list.
+            expected = "" if event.expected is None else str(event.expected).lower()
+            shown[event.kind, expected] += 1
+            if at_s > since_s and shown[event.kind, expected] <= EVENT_SERIES_PER_KIND:
                 texts = map(_shortened, (_listed(event.closed), _listed(event.opened), event.summary))
-                family.add_metric([grid, event.kind.value, event.id, *texts], event.time)
+                labels = [grid, event.kind.value, event.id, *texts, expected, event.refers_to or ""]
+                family.add_metric(labels, event.time)
     return family
 
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from streamid._core.messages import Model
+from streamid._core.messages import CapacitorState, Model, SwitchState
 from streamid._measurement.alignment.aligner import Counts
 
 # A name that ends in _total is a counter, and any other a gauge.
@@ -16,6 +16,8 @@ MEANINGS = {
     "streamid_models_total": "Models made.",
     "streamid_events_total": "Events raised, of any kind.",
     "streamid_topology_changes_total": "Topology changes reported.",
+    "streamid_unexpected_changes_total": "Topology changes that no report or plan accounted for at once.",
+    "streamid_contradicted_reports": "Switches whose last reported state the phasors contradict.",
     "streamid_failures_total": "Times that the engine failed and started afresh.",
     "streamid_frames_total": "Frames that were aligned.",
     "streamid_late_readings_total": "Readings dropped because their frame had gone out.",
@@ -34,6 +36,9 @@ MEANINGS = {
     "streamid_model_timestamp_seconds": "Stream time of the newest model.",
     "streamid_model_terminals": "Terminals in the newest model.",
     "streamid_model_lines": "Lines in the newest model.",
+    "streamid_switches_unlike_records": "Switches whose state is not as recorded.",
+    "streamid_capacitors_unlike_records": "Capacitor banks whose state is not as recorded.",
+    "streamid_unsupplied_buses": "Buses of the records that lack supply on some phase.",
     "streamid_model_misfit_ratio": "The residual over what noise accounts for: about 1 when right.",
     "streamid_wcwf_truncation_loss_ratio": "The share of the variance that the Wiener filter left out.",
     "streamid_wcwf_condition_number": "Of the matrix that the Wiener filter inverts.",
@@ -64,6 +69,7 @@ class Tally:
     models: int = 0
     events: int = 0
     topology_changes: int = 0
+    unexpected_changes: int = 0
     failures: int = 0
 
     @property
@@ -74,6 +80,12 @@ class Tally:
 def count(figures: dict[str, float], name: str, amount: float = 1) -> None:
     """Add to a counter of the process."""
     figures[name] = figures.get(name, 0.0) + amount
+
+
+def is_unlike_records(state: SwitchState | CapacitorState) -> bool:
+    return state.closed != state.recorded_closed or (
+        isinstance(state, SwitchState) and bool(state.open_phases)
+    )
 
 
 def figures_of(
@@ -106,6 +118,15 @@ def figures_of(
         "streamid_stream_stale": stale,
         "streamid_last_frame_timestamp_seconds": last_frame_s,
     }
+    if "contradicted_reports" in engine:
+        figures["streamid_contradicted_reports"] = engine["contradicted_reports"]
+        figures["streamid_unexpected_changes_total"] = tally.unexpected_changes
+    if model and model.meters:
+        figures |= {
+            "streamid_switches_unlike_records": sum(map(is_unlike_records, model.switches)),
+            "streamid_capacitors_unlike_records": sum(map(is_unlike_records, model.capacitors)),
+            "streamid_unsupplied_buses": len(model.unsupplied),
+        }
     if model:
         figures |= {
             "streamid_model_ready": model.status == "ready",

@@ -1,4 +1,4 @@
-"""The gauges of each PMU and line, as text.
+"""The gauges of each PMU, line, switch, capacitor and tap, as text.
 
 A hundred feeders have 20,000 of them, on which prometheus_client spends half a second of every scrape.
 A gauge is written alike in Prometheus's format and in OpenMetrics.
@@ -9,9 +9,16 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
+from itertools import islice
 
+from streamid._core.messages import CapacitorState, SwitchState
 from streamid._service.http.page.sketch import branches_of
+from streamid._service.metrics.figures import is_unlike_records
 from streamid._service.status import GridView
+
+# Per grid. The records may have 30,000 lines, and Prometheus keeps some kilobytes for every series.
+MOST_LINES = 2000
+MOST_OF_A_KIND = 200
 
 _OF_LINES = {
     "r_ohm": ("resistance", "A line's resistance, while the model is ready."),
@@ -22,7 +29,7 @@ _OF_LINES = {
 
 
 def detail_text(views: Mapping[str, GridView]) -> str:
-    return "".join([*_of_meters(views), *_of_lines(views)])
+    return "".join([*_of_meters(views), *_of_lines(views), *_of_states(views), *_of_taps_and_supply(views)])
 
 
 def _of_meters(views: Mapping[str, GridView]) -> Iterator[str]:
@@ -42,11 +49,49 @@ def _of_lines(views: Mapping[str, GridView]) -> Iterator[str]:
         for grid, view in views.items()
         # A model that is learning tries other lines at each refresh, and every one would be a new series.
         if view.model and view.model.status == "ready"
-        for (a, b), line in branches_of(view.model).items()
+        for (a, b), line in islice(branches_of(view.model).items(), MOST_LINES)
     }
     for field, (name, meaning) in _OF_LINES.items():
         values = {labels: getattr(line, field) for labels, line in lines.items()}
         yield _gauge(f"streamid_line_{name}_ohms", meaning, values)
+
+
+def _of_states(views: Mapping[str, GridView]) -> Iterator[str]:
+    """Where there are too many, those that differ from the records come first, and then the open ones."""
+    for kind, field in (("switch", "switches"), ("capacitor", "capacitors")):
+        states: dict[str, SwitchState | CapacitorState] = {}
+        for grid, view in views.items():
+            ranked = sorted(
+                getattr(view.model, field, []), key=lambda x: (not is_unlike_records(x), x.closed)
+            )
+            states |= {f"grid={_quoted(grid)},name={_quoted(x.name)}": x for x in ranked[:MOST_OF_A_KIND]}
+        for name, meaning, value in (
+            ("closed", "1 while it is closed on any phase.", lambda x: int(x.closed)),
+            ("unlike_records", "1 while its state is not as recorded.", lambda x: int(is_unlike_records(x))),
+            ("state_probability", "That its state is as shown.", lambda x: x.probability),
+        ):
+            yield _gauge(f"streamid_{kind}_{name}", meaning, {own: value(x) for own, x in states.items()})
+
+
+def _of_taps_and_supply(views: Mapping[str, GridView]) -> Iterator[str]:
+    models = {_quoted(grid): view.model for grid, view in views.items() if view.model}
+    taps = {
+        f"grid={grid},name={_quoted(tap.name)},phases={_quoted(''.join(tap.phases))}": tap
+        for grid, model in models.items()
+        for tap in model.taps[:MOST_OF_A_KIND]
+    }
+    for name, field, meaning in (
+        ("position", "position", "A regulator's tap, in steps from neutral."),
+        ("position_stddev", "position_std", "Its standard deviation, in steps."),
+        ("recorded_position", "recorded_position", "The tap as the records have it."),
+    ):
+        yield _gauge(f"streamid_tap_{name}", meaning, {own: getattr(tap, field) for own, tap in taps.items()})
+    dead = {
+        f"bus={_quoted(bus)},grid={grid}": 1
+        for grid, model in models.items()
+        for bus in model.unsupplied[:MOST_OF_A_KIND]
+    }
+    yield _gauge("streamid_bus_unsupplied", "1 while the bus lacks supply on some phase.", dead)
 
 
 def _gauge(name: str, meaning: str, values: Mapping[str, float | None]) -> str:

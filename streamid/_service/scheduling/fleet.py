@@ -11,9 +11,11 @@ from typing import NamedTuple
 
 from streamid._core.errors import InputError
 from streamid._core.messages import Event, EventKind
-from streamid._core.settings import Method
+from streamid._core.settings import Method, Settings
 from streamid._engine.contract import Snapshot
+from streamid._engine.control_room.switchgear import switchgear_of
 from streamid._io.decoding.kafka_records import DEFAULT_GRID, decode_grid, decode_record
+from streamid._io.switching.report_records import decode_report
 from streamid._measurement.records import Records
 from streamid._service.archiving import Archiving
 from streamid._service.configuration.config import Config
@@ -23,6 +25,7 @@ from streamid._service.reports import Keyless, Output, Rejection
 from streamid._service.scheduling.fit_threads import Timed
 from streamid._service.scheduling.operator_commands import LONGEST_COMMAND_BYTES, Command, command_in
 from streamid._service.scheduling.pipeline import Pipeline
+from streamid._service.scheduling.relayed import Origin, Relayed
 from streamid._service.status import ServiceStatus
 
 EXCERPT_BYTES = 200
@@ -209,10 +212,12 @@ class Fleet:
         return self._config.settings_for(DEFAULT_GRID).method is not Method.RECORDS
 
     def _needs_currents(self, grid: str) -> bool:
-        """A restored grid goes by its checkpoint's method, so a recovery rejects what was rejected before."""
+        return self._settings_of(grid).method is not Method.RECORDS
+
+    def _settings_of(self, grid: str) -> Settings:
+        """A restored grid goes by its checkpoint's, so a recovery rejects what was rejected before."""
         pipeline = self.pipelines.get(grid)
-        settings = pipeline.state.settings if pipeline else self._config.settings_for(grid)
-        return settings.method is not Method.RECORDS
+        return pipeline.state.settings if pipeline else self._config.settings_for(grid)
 
     def _take_grid(self, grid: str, records: Sequence[Record]) -> None:
         pipeline, max_bytes, first = (
@@ -231,6 +236,11 @@ class Fleet:
                 pipeline, accepted = self.pipelines.get(grid), []
                 needs_currents = self._needs_currents(grid)
                 continue
+            if value and (relayed := Relayed.of(value)):
+                self._gather(grid, accepted)
+                self._take_report(grid, record, relayed, first)
+                pipeline = self.pipelines.get(grid)
+                continue
             try:
                 decoded = decode_record(value, max_bytes, needs_currents)
                 pipeline = pipeline or self._admit(grid, record.partition)
@@ -247,6 +257,22 @@ class Fleet:
             self.unsaved.setdefault(grid, first)
             self._gather(grid, accepted)
             self._watch(grid, accepted)
+
+    def _take_report(self, grid: str, record: Record, relayed: Relayed, offset: int) -> None:
+        """A report is no sign of life of the grid's stream."""
+        try:
+            if not self._settings_of(grid).switch_reports:
+                raise InputError("the setting switch_reports is off for this grid")
+            report = decode_report(relayed.report)
+            switchgear_of(self._references(grid).network).reported(report)
+            (self.pipelines.get(grid) or self._admit(grid, record.partition)).accept_report(report, offset)
+        except InputError as error:
+            self._reject(
+                Record(record.partition, record.offset, record.key, relayed.report),
+                grid,
+                str(error),
+                relayed.origin,
+            )
 
     def _gather(self, grid: str, accepted: Sequence[Record]) -> None:
         if accepted:
@@ -317,7 +343,7 @@ class Fleet:
             log.exception("record failed", grid=grid, partition=record.partition, offset=record.offset)
             self._reject(record, grid, f"streamid failed on this record: {error!r}")
 
-    def _reject(self, record: Record, grid: str | None, reason: str) -> None:
+    def _reject(self, record: Record, grid: str | None, reason: str, origin: Origin | None = None) -> None:
         self._status.rejected_records += 1
         if grid is not None and grid in self.pipelines:
             self.pipelines[grid].state.tally.rejected_records += 1
@@ -326,14 +352,15 @@ class Fleet:
             self._warned_at_s = self._now_s
             log.warning("record rejected", grid=grid, reason=reason, so_far=self._status.rejected_records)
         value = record.value or b""
+        place = origin or Origin(record.partition, record.offset, len(value))
         self.outbox.append(
             Rejection(
                 grid=grid,
                 reason=reason,
-                topic=Topic.PHASORS.named(self._config),
-                partition=record.partition,
-                offset=record.offset,
-                size_bytes=len(value),
+                topic=(Topic.SWITCHING if origin else Topic.PHASORS).named(self._config),
+                partition=place.partition,
+                offset=place.offset,
+                size_bytes=place.size_bytes,
                 excerpt=value[:EXCERPT_BYTES].decode(errors="replace"),
             )
         )

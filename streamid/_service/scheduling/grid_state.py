@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections import deque
 from dataclasses import dataclass, field
+from typing import Any
 
 from streamid._core.messages import Event, Model
 from streamid._core.serialisers import FRAMES, PLAIN, Record, Serialiser, message, optional, sequence
 from streamid._core.settings import Settings
 from streamid._engine.contract import Snapshot
+from streamid._engine.control_room.switch_report import SWITCH_REPORT
 from streamid._engine.sequencer import Sequencer
 from streamid._measurement.alignment.aligner import Aligner
 from streamid._measurement.alignment.stored_aligner import ALIGNER
@@ -51,14 +53,21 @@ class GridState:
         return _STORED.read(snapshot, given)
 
 
+def _with_defaults(record: Record[Any], **defaults: object) -> Serialiser:
+    """For fields that older checkpoints lack."""
+    return Serialiser(record.write, lambda data, given: record.read(defaults | data, given))
+
+
+_RUN = Record(Run, "offset", frames=optional(FRAMES), report=optional(SWITCH_REPORT))
+_TALLY = Record(Tally, "records rejected_records models events topology_changes unexpected_changes failures")
 _STORED = Record(
     GridState,
     "records_fingerprint stale falls_silent",
     settings=Serialiser(lambda own: own.model_dump(mode="json"), lambda _, given: given["settings"]),
     aligner=ALIGNER,
     engine=Serialiser(Sequencer.snapshot, lambda snapshot, given: Sequencer.restore(snapshot, **given)),
-    waiting=sequence(Record(Run, "offset", frames=optional(FRAMES)), Waiting),
-    tally=Record(Tally, "records rejected_records models events topology_changes failures"),
+    waiting=sequence(_with_defaults(_RUN, report=None), Waiting),
+    tally=_with_defaults(_TALLY, unexpected_changes=0),
     recent_s=sequence(PLAIN, lambda times_s: deque(times_s, RECENT_FRAMES)),
     model=optional(message(Model)),
     stale_event=optional(message(Event)),

@@ -15,6 +15,7 @@ from streamid._core.frames import Frames
 from streamid._core.ids import stable_id
 from streamid._core.messages import Event, EventKind, Message, Model
 from streamid._engine.contract import Job, Snapshot
+from streamid._engine.control_room.switch_report import SwitchReport
 from streamid._engine.sequencer import Sequencer
 from streamid._io.decoding.json_readings import Reading
 from streamid._measurement.alignment.aligner import Aligner
@@ -120,6 +121,11 @@ class Pipeline:
         state.tally.records += 1
         state.stale = False
 
+    def accept_report(self, report: SwitchReport, offset: int = 0) -> None:
+        """It takes its place after the frames that have been gathered."""
+        self.state.waiting.add_report(report, offset)
+        self.state.tally.records += 1
+
     def gather(self, offset: int = 0) -> None:
         """Let the frames wait that single readings have completed, from this offset on."""
         self._hold(self.state.aligner.collect(), offset)
@@ -135,6 +141,9 @@ class Pipeline:
             messages += engine.adopt(fit.result)
         elif not engine.busy:
             self._engine_offset = self.state.waiting.first_offset
+            if report := self.state.waiting.take_report():
+                engine.tell(report)
+                return []
             frames = self.state.waiting.take(self.state.settings.refresh_s)
             if frames is None:
                 engine.close()
@@ -241,7 +250,7 @@ class Pipeline:
     def _silence(self) -> list[Message]:
         """Its event follows the last model, so that a reader who sees it has all that the stream gave."""
         state = self.state
-        if not state.falls_silent or state.engine.busy or any(run.frames is None for run in state.waiting):
+        if not state.falls_silent or state.engine.busy or any(run.is_silence for run in state.waiting):
             return []
         state.falls_silent = False
         if state.stale_event or not state.recent_s:
@@ -265,7 +274,9 @@ class Pipeline:
                 )
             else:
                 self.state.tally.events += 1
-                self.state.tally.topology_changes += message.kind is EventKind.TOPOLOGY_CHANGE
+                if message.kind is EventKind.TOPOLOGY_CHANGE:
+                    self.state.tally.topology_changes += 1
+                    self.state.tally.unexpected_changes += message.expected is False
         return outputs
 
     def _figures(self) -> dict[str, float]:

@@ -10,14 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from streamid._core.frames import Frames
+from streamid._engine.control_room.switch_report import SwitchReport
 from streamid._measurement.moments.blocks import next_tick_s
 
 
 class Run(NamedTuple):
-    """Frames, with an input offset no later than their record's. None marks where the stream fell silent."""
+    """Frames or a report, with an input offset no later than their record's. Neither marks a silence."""
 
     offset: int
     frames: Frames | None
+    report: SwitchReport | None = None
+
+    @property
+    def is_silence(self) -> bool:
+        return self.frames is None and self.report is None
 
 
 class Waiting:
@@ -41,6 +47,13 @@ class Waiting:
         self._runs.append(Run(offset, frames))
         self.phasors += frames.v.size if frames else 0
 
+    def add_report(self, report: SwitchReport, offset: int) -> None:
+        self._runs.append(Run(offset, None, report))
+
+    def take_report(self) -> SwitchReport | None:
+        """The first run's, if it is one."""
+        return self._runs.popleft().report if self._runs[0].report else None
+
     def take(self, step_s: float) -> Frames | None:
         """The first run, or as many as keep their terminals and rise in time within one refresh interval."""
         runs, first, last_s = self._runs, self._runs[0].frames, -math.inf
@@ -49,7 +62,7 @@ class Waiting:
         terminals, before_s = first.terminals, next_tick_s(float(first.time_s[0]), step_s)
         taken: list[Frames] = []
         while runs:
-            offset, frames = runs[0]
+            offset, frames, _ = runs[0]
             if frames is None or frames.terminals != terminals or not last_s < frames.time_s[0] < before_s:
                 break
             if (last_s := frames.time_s[-1]) < before_s:
