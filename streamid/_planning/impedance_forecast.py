@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamid._core.arrays import Complexes
+from streamid._core.arrays import Complexes, Reals
 from streamid._estimation.records.corrected_model import CorrectedModel
 from streamid._estimation.records.unknowns import priors
 from streamid._network.elements import Line, Switch
@@ -25,7 +25,7 @@ class ImpedanceForecast(NamedTuple):
     std_ohm: complex
 
 
-def _squares(errors: Complexes) -> complex:
+def _squares(errors: Complexes | Reals) -> complex:
     return complex(np.sum(errors.real**2), np.sum(errors.imag**2))
 
 

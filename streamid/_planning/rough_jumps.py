@@ -58,10 +58,8 @@ class RoughJumps:
         numbers = {operation: k for k, operation in enumerate(repertoire.operations)}
         # What is not in the repertoire, such as a switch without supply, moves no reading.
         own = [numbers.get(operation, len(numbers)) for operation in operations]
-        jumps, dead = (
-            np.pad(each, ((0, 0), (0, 1)))[:, own]
-            for each in (Signatures(at, repertoire).jumps, repertoire.dead)
-        )
+        jumps = np.pad(Signatures(at, repertoire).jumps, ((0, 0), (0, 1)))[:, own]
+        dead = np.pad(repertoire.dead, ((0, 0), (0, 1)))[:, own]
         background = assumptions.step_covariance(steps) + np.diag(assumptions.windows.noise * steps.noise)
         return cls(
             at.per_part(at.channels.device),
