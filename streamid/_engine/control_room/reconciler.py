@@ -204,11 +204,13 @@ class Reconciler:
                     f"the report of {clock_time(last.time_s)} has {last.move.label} {said}, "
                     f"but the phasors show it {shown}"
                 )
-                fields = self._fields([last.move]) | {"closed": [], "opened": [], "cause": f"found_{shown}"}
-                times = min(last.time_s, model.time), model.time
-                yield new_event(
-                    self.grid, EventKind.REPORT_CONTRADICTED, *times, text, last.move.label, **fields
-                )
+                fields: dict[str, Any] = self._fields([last.move]) | {
+                    "closed": [],
+                    "opened": [],
+                    "cause": f"found_{shown}",
+                }
+                kind, onset_s = EventKind.REPORT_CONTRADICTED, min(last.time_s, model.time)
+                yield new_event(self.grid, kind, onset_s, model.time, text, last.move.label, **fields)
 
     def _fields(self, moves: list[Move]) -> dict[str, Any]:
         gears = [(gear, move) for move in moves if (gear := self.gear.by_label.get(move.label))]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from streamid._core.errors import InputError
 from streamid._core.frames import PHASES
-from streamid._core.messages import Candidate, Event, Model
+from streamid._core.messages import Candidate, CapacitorState, Event, Model, SwitchState
 from streamid._core.settings import Method
 from streamid._core.wording import listed
 from streamid._detection.hypotheses.explanation import Cause
@@ -123,10 +123,13 @@ class Switchgear:
         if model.status != "ready":
             return {}
         if model.method == Method.RECORDS:
-            states = [((one.from_, one.to), one) for one in model.switches if not one.open_phases]
+            states: list[tuple[tuple[str, ...], SwitchState | CapacitorState]] = [
+                *(((one.from_, one.to), one) for one in model.switches if not one.open_phases),
+                *(((bank.bus,), bank) for bank in model.capacitors),
+            ]
             return {
                 gear.label: state.closed
-                for buses, state in [*states, *(((bank.bus,), bank) for bank in model.capacitors)]
+                for buses, state in states
                 if state.probability >= CONTRADICTING_PROBABILITY
                 for gear in self._at.get(_place(buses), [])
                 if gear.is_among([state.name])
