@@ -9,6 +9,7 @@ from engine_experiments import accuracy, awkward, quiet, speed, switching
 from threadpoolctl import threadpool_limits
 
 from benchmarks import plan
+from benchmarks.records_experiments import operations, quiet_week
 from benchmarks.reporting import chosen
 
 
@@ -22,6 +23,8 @@ BENCHMARKS = {
     "awkward": awkward.run,
     "quiet": quiet.run,
     "speed": speed.run,
+    "operations": operations.run,
+    "quiet-week": quiet_week.run,
     "plan": plan.run,
     "kafka": partial(_script, "service_speed.py"),
     "papers": partial(_script, "papers.py"),

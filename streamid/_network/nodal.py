@@ -33,6 +33,20 @@ _LEAK_S = 1e-11
 _LEAST_OHM = 1e-10
 
 
+class SparseEntries(NamedTuple):
+    rows: Indices
+    columns: Indices
+    values: Complexes
+
+
+def entries_of(matrix: Sparse) -> SparseEntries:
+    """At these sizes scipy's own conversions cost more than the arithmetic."""
+    matrix = matrix if matrix.format in ("csr", "csc") else matrix.tocsr()
+    major = np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
+    places = (major, matrix.indices) if matrix.format == "csr" else (matrix.indices, major)
+    return SparseEntries(*places, matrix.data)
+
+
 class Placement(NamedTuple):
     """Where one element stands in the equations.
 
@@ -70,9 +84,14 @@ class _Entries:
 
 @dataclass(frozen=True, eq=False)
 class Legs:
-    """The legs of all loads: `across` (legs, nodes) gives their voltages, and `element` their loads."""
+    """The legs of all loads: `across` (legs, nodes) gives their voltages, and `element` their loads.
+
+    `stamps` are the entries that a siemens across a leg adds among the nodes, with that leg in `stamped`.
+    """
 
     across: Sparse
+    stamps: SparseEntries
+    stamped: Indices
     element: Indices
     power_va: Complexes
     responses: LegResponses
@@ -113,11 +132,19 @@ class NodalEquations:
     @cached_property
     def matrix(self) -> Sparse:
         """(size, size), without the loads. An open branch's equation says that its current is zero."""
-        closed = sparse.diags_array(self.closed.astype(float))
-        incidence = closed @ self.incidence
-        z_ohm = closed @ self.z_ohm @ closed + sparse.diags_array(np.where(self.closed, _LEAST_OHM, 1))
-        shunt_s = self.shunt_s + _LEAK_S * sparse.eye_array(self.node_count)
-        return sparse.block_array([[shunt_s, incidence.conj().T], [incidence, -z_ohm]], format="csr")
+        nodes, closed = self.node_count, self.closed
+        shunt, incidence, z = (entries_of(each) for each in (self.shunt_s, self.incidence, self.z_ohm))
+        touching, every = incidence.values * closed[incidence.rows], np.arange(self.size)
+        diagonal = np.append(np.full(nodes, _LEAK_S), -np.where(closed, _LEAST_OHM, 1))
+        parts = (
+            shunt,
+            (incidence.columns, nodes + incidence.rows, touching.conj()),
+            (nodes + incidence.rows, incidence.columns, touching),
+            (nodes + z.rows, nodes + z.columns, -z.values * closed[z.rows] * closed[z.columns]),
+            (every, every, diagonal),
+        )
+        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+        return sparse.csr_array((values, (rows, columns)), shape=(self.size, self.size))
 
     @cached_property
     def source_branches(self) -> Indices:
@@ -155,6 +182,12 @@ class NodalEquations:
         inner = splu(matrix[rest][:, rest].tocsc()).solve(matrix[rest][:, nodes].toarray())
         y = matrix[nodes][:, nodes].toarray() - matrix[nodes][:, rest] @ inner
         return np.asarray(np.where(np.abs(y) > 1e3 * _LEAK_S, y, 0))
+
+
+def _same(labels: Indices, count: int) -> Sparse:
+    """Has an entry for each pair of items with one label."""
+    members = sparse.csr_array((np.ones(len(labels)), (np.arange(len(labels)), labels)), (len(labels), count))
+    return members @ members.T
 
 
 class _Assembly:
@@ -210,8 +243,15 @@ class _Assembly:
         placements = tuple(self._placed(*each) for each in enumerate(self._network.elements))
         nodes, branches, loads = self._node_count, len(self._closed), [load for _, load in self._loads]
         rated_v: Reals = np.array([load.rated_v for load in loads], float)
+        across = self._across.matrix(len(loads), nodes)
+        ends = entries_of(across)
+        first, second = entries_of(sparse.csr_array(_same(ends.rows, len(loads))))[:2]
         legs = Legs(
-            self._across.matrix(len(loads), nodes),
+            across,
+            SparseEntries(
+                ends.columns[first], ends.columns[second], ends.values[first] * ends.values[second]
+            ),
+            ends.rows[first],
             np.array([index for index, _ in self._loads], int),
             np.array([load.power_va for load in loads], complex),
             LegResponses([load.response for load in loads], rated_v),

@@ -6,6 +6,7 @@ linearisation is real: a complex vector x stands as (Re x₀, Im x₀, Re x₁, 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,9 +16,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from streamid._core.arrays import Complexes, Reals
-from streamid._network.nodal import NodalEquations, Sparse
+from streamid._network.nodal import NodalEquations, Sparse, SparseEntries, entries_of
 
-_MOST_STEPS = 40
+_MOST_STEPS, _MOST_FACTORISATIONS = 40, 12
 _SLOPE_STEP = 1e-6  # of the voltage, for the loads' derivatives
 
 
@@ -25,20 +26,23 @@ class NoSolutionError(ArithmeticError):
     """The network cannot carry its loads, or its equations are singular."""
 
 
+def _real(
+    shape: tuple[int, int], linear: Sequence[SparseEntries], conjugate: Sequence[SparseEntries]
+) -> Sparse:
+    rows, columns, values = [], [], []
+    for parts, sign in ((linear, 1), (conjugate, -1)):
+        for row, column, value in parts:
+            rows += [2 * row, 2 * row, 2 * row + 1, 2 * row + 1]
+            columns += [2 * column, 2 * column + 1, 2 * column, 2 * column + 1]
+            values += [value.real, -sign * value.imag, value.imag, sign * value.real]
+    row, column, value = map(np.concatenate, (rows, columns, values))
+    kept = value != 0
+    return sparse.csc_array((value[kept], (row[kept], column[kept])), shape=(2 * shape[0], 2 * shape[1]))
+
+
 def as_real(linear: Sparse, conjugate: Sparse | None = None) -> Sparse:
     """The real matrix of x ↦ linear x + conjugate x*."""
-    rows, columns, values = [], [], []
-    for matrix, sign in ((linear, 1), (conjugate, -1)):
-        if matrix is not None:
-            entries = sparse.coo_array(matrix)
-            row, column, value = 2 * entries.row, 2 * entries.col, entries.data
-            rows += [row, row, row + 1, row + 1]
-            columns += [column, column + 1, column, column + 1]
-            values += [value.real, -sign * value.imag, value.imag, sign * value.real]
-    places, shape = (np.concatenate(rows), np.concatenate(columns)), tuple(2 * n for n in linear.shape)
-    real = sparse.csc_array((np.concatenate(values), places), shape=shape)
-    real.eliminate_zeros()
-    return real
+    return _real(linear.shape, [entries_of(linear)], [] if conjugate is None else [entries_of(conjugate)])
 
 
 def _factors(matrix: Sparse) -> Any:
@@ -71,13 +75,17 @@ class PowerFlow:
         power_va = legs.power_va if power_va is None else power_va
         flow = cls(equations, power_va, equations.emf_v if emf_v is None else emf_v, np.empty(0, complex))
         if start is None:
-            as_impedances = flow._on_nodes(power_va.conj() / legs.responses.rated_v**2)
+            rows, columns, values = flow._on_nodes(power_va.conj() / legs.responses.rated_v**2)
+            as_impedances = sparse.csr_array((values, (rows, columns)), shape=equations.matrix.shape)
             start = _factors(equations.matrix + as_impedances).solve(flow._driving)
         flow, factors, last = flow._at(start), None, np.inf
+        factorisations = 0
         for _ in range(_MOST_STEPS):
+            if (factorisations := factorisations + (factors is None)) > _MOST_FACTORISATIONS:
+                break
             factors = factors or flow.jacobian
             step = factors.solve(flow._mismatch.view(float)).view(complex)
-            moved = float(np.max(np.abs(flow._across @ step) / legs.responses.rated_v, initial=0))
+            moved = float(np.max(np.abs(flow._across(step)) / legs.responses.rated_v, initial=0))
             flow = flow._at(flow.x - step * min(1, 0.3 / max(moved, 1e-9)))
             if moved < tolerance:
                 return flow
@@ -91,15 +99,12 @@ class PowerFlow:
     def voltage(self, bus: str, conductor: int) -> complex:
         return complex(self.x[self.equations.nodes[bus, conductor]])
 
-    @property
-    def _across(self) -> Sparse:
-        across = self.equations.legs.across
-        return sparse.csr_array(
-            (across.data, across.indices, across.indptr), (across.shape[0], self.equations.size)
-        )
+    def _across(self, x: Complexes) -> Complexes:
+        return np.asarray(self.equations.legs.across @ x[: self.equations.node_count])
 
-    def _on_nodes(self, per_leg: Complexes) -> Sparse:
-        return self._across.T @ sparse.diags_array(per_leg) @ self._across
+    def _on_nodes(self, per_leg: Complexes) -> SparseEntries:
+        legs = self.equations.legs
+        return legs.stamps._replace(values=legs.stamps.values * per_leg[legs.stamped])
 
     @property
     def _driving(self) -> Complexes:
@@ -107,7 +112,7 @@ class PowerFlow:
 
     @cached_property
     def leg_v(self) -> Complexes:
-        return np.asarray(self._across @ self.x)
+        return self._across(self.x)
 
     @cached_property
     def leg_s(self) -> Complexes:
@@ -116,7 +121,8 @@ class PowerFlow:
 
     @property
     def _mismatch(self) -> Complexes:
-        drawn = self._across.T @ (self.leg_s * self.leg_v)
+        drawn, (rows, columns, values) = np.zeros_like(self.x), self._on_nodes(self.leg_s)
+        np.add.at(drawn, rows, values * self.x[columns])
         return np.asarray(self.equations.matrix @ self.x + drawn - self._driving)
 
     @cached_property
@@ -125,19 +131,23 @@ class PowerFlow:
         raised = np.abs(self.leg_v) * (1 + _SLOPE_STEP)
         slope = (self.equations.legs.responses.admittance_s(self.power_va, raised) - self.leg_s) / _SLOPE_STEP
         turn = np.exp(2j * np.angle(self.leg_v))
-        linear = self.equations.matrix + self._on_nodes(self.leg_s + slope / 2)
-        return _factors(as_real(linear, self._on_nodes(slope / 2 * turn)))
+        linear = entries_of(self.equations.matrix), self._on_nodes(self.leg_s + slope / 2)
+        return _factors(_real(self.equations.matrix.shape, linear, [self._on_nodes(slope / 2 * turn)]))
 
     @cached_property
     def per_power(self) -> Sparse:
         """(2 size, 2 legs): the currents injected by a watt and by a var more of each leg's rated power."""
-        responses = self.equations.legs.responses
+        responses, (legs, nodes, signs) = (
+            self.equations.legs.responses,
+            entries_of(self.equations.legs.across),
+        )
         shares, amperes = responses.shares(np.abs(self.leg_v)), self.leg_v / responses.rated_v**2
         # The current is (P g − jQ b) v, which is linear in S = P + jQ and in its conjugate.
-        of_s, of_conjugate = (shares.real - shares.imag) / 2, (shares.real + shares.imag) / 2
-        return as_real(
-            *(-self._across.T @ sparse.diags_array(each * amperes) for each in (of_s, of_conjugate))
+        of_s, of_conjugate = (
+            SparseEntries(nodes, legs, -signs * (each * amperes / 2)[legs])
+            for each in (shares.real - shares.imag, shares.real + shares.imag)
         )
+        return _real((self.equations.size, len(shares)), [of_s], [of_conjugate])
 
     def response(self, rows: Sparse) -> Reals:
         """(k, 2 size): how real `rows` (k, 2 size) on x answer currents injected and emfs in branches."""

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from streamid._core.arrays import Indices, Mask, Reals
 from streamid._detection.records.jump import LoadSteps, surprise
-from streamid._detection.records.jump_monitor import _MARGIN
+from streamid._detection.records.jump_monitor import MARGIN
 from streamid._engine.records.open_alarms import NAMING_PROBABILITY
 from streamid._estimation.records.gaussian import Whitener
 from streamid._estimation.records.states.operations import Operation, Repertoire, Signatures
@@ -97,5 +97,5 @@ class RoughJumps:
         confusion = np.exp(size / 2 - surprise(size + np.maximum(apart, 0), size))
         np.fill_diagonal(confusion, 0)
         odds = (confusion.sum(axis=1) * NAMING_PROBABILITY / (1 - NAMING_PROBABILITY)) ** (1 / _SOFTNESS)
-        alarms = expit((self._as_load(rows, matrix, jumps) - _MARGIN) / _SOFTNESS)
+        alarms = expit((self._as_load(rows, matrix, jumps) - MARGIN) / _SOFTNESS)
         return Chances(alarms, alarms / (1 + odds), confusion)

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamid._core.arrays import Complexes
 from streamid._detection.records.jump import Jump
-from streamid._detection.records.jump_monitor import _MARGIN, View, Windows
+from streamid._detection.records.jump_monitor import MARGIN, View, Windows
 from streamid._detection.records.jump_verdict import Kind, Trial, Verdict
 from streamid._engine.records.open_alarms import NAMING_PROBABILITY
 from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES
@@ -125,7 +125,7 @@ def _verdict(view: View, before: Complexes, after: Complexes, rng: np.random.Gen
         return Verdict(Kind.ORDINARY)
     silent = np.zeros(len(before) // 2, bool)
     try:
-        return Trial(jump, view.signatures, view.loads, _MARGIN, None, silent, exhaustive=True).verdict
+        return Trial(jump, view.signatures, view.loads, MARGIN, None, silent, exhaustive=True).verdict
     except NUMERICAL_FAILURES:
         return Verdict(Kind.UNEXPLAINED)
 

@@ -27,7 +27,7 @@ _MOTOR_ANGLES, _MOTOR_MULTIPLE, _LARGEST_START_VA = np.radians([55, 68]), 4.0, 5
 # The logarithms of the odds against a step at the same moment as something else: of a small part of a load,
 # of a motor, and of half a load or more.
 _CHANCE_APPLIANCE, _CHANCE_MOTOR, _CHANCE_LOAD = 2.0, 3.5, 9.0
-_CANCELLING = 5.0
+_CANCELLING, _LASTING_SHARE = 5.0, 0.1
 _STEP_DECADES = 4.0  # the natural logarithm of the range that the sizes of steps are spread over
 
 
@@ -42,6 +42,9 @@ class Score(NamedTuple):
     @property
     def total(self) -> float:
         return self.cost + self.volume
+
+    def beats(self, other: Score, margin: float) -> bool:
+        return other.total - self.total > margin and other.cost - self.cost > margin
 
 
 def surprise(squares: Reals | float, size: int) -> Reals:
@@ -87,6 +90,10 @@ class LoadSteps:
         of_p, of_q = (at.per_power[:, part::2] @ movers.legs[:, kept] for part in (0, 1))
         return cls(of_p, of_q, size_va[kept], np.maximum(start_va, size_va)[kept])
 
+    def lasting(self) -> LoadSteps:
+        """Without motors' starts: only a small step at their power factor stays for good."""
+        return replace(self, start_va=_LASTING_SHARE * self.size_va)
+
     def whitened(self, matrix: Reals) -> LoadSteps:
         return replace(self, of_p=matrix @ self.of_p, of_q=matrix @ self.of_q)
 
@@ -96,7 +103,8 @@ class LoadSteps:
             (a * b).sum(axis=0)
             for a, b in ((self.of_p, self.of_p), (self.of_p, self.of_q), (self.of_q, self.of_q))
         )
-        pp, qq = pp + (3 * self.start_va) ** -2, qq + (3 * self.start_va) ** -2
+        ridge = (3 * np.maximum(self.start_va, self.size_va)) ** -2
+        pp, qq = pp + ridge, qq + ridge
         determinant, p, q = pp * qq - pq**2, residual @ self.of_p, residual @ self.of_q
         steps = (qq * p - pq * q + 1j * (pp * q - pq * p)) / determinant
         volume = np.log1p(_STEP_DECADES * np.abs(steps) ** 2 * np.sqrt(determinant))
@@ -194,7 +202,7 @@ class Jump:
         """(2n,): of each channel's jump."""
         parts = np.zeros(len(self.model.at.used))
         parts[self.model.at.used] = self.d
-        return np.abs(parts.view(complex))
+        return np.asarray(np.abs(parts.view(complex)))
 
     @cached_property
     def largest_dip(self) -> float:

@@ -34,7 +34,7 @@ from streamid._network.switch_states import SwitchStates
 _TRIGGER_CHANCE, _TRIGGER_ALLOWANCE = 1e-4, 1.2
 # The margin over the ordinary causes at 0.1 false alarms a year. It is that of a step 2.5 times the size of
 # the largest load that could have made it.
-_MARGIN, _USUAL_FALSE_ALARMS = 4.5, 0.1
+MARGIN, _USUAL_FALSE_ALARMS = 4.5, 0.1
 _SCAN_ROWS = 256
 _UNSTEADY_SHARE = 0.15
 # How long each kind of verdict must last before it is believed, or its new level is taken as the usual one.
@@ -243,7 +243,7 @@ class JumpMonitor:
         self, time_s: Reals, z: Complexes, false_alarms_per_year: float
     ) -> tuple[int, list[Cleared | Finding | Unwatched]]:
         """Takes frames up to the first finding, and says how many. A missing reading is NaN."""
-        margin = _MARGIN + math.log(_USUAL_FALSE_ALARMS / false_alarms_per_year) / 4
+        margin = MARGIN + math.log(_USUAL_FALSE_ALARMS / false_alarms_per_year) / 4
         outcomes: list[Cleared | Finding | Unwatched] = []
         if not len(time_s):
             return 0, outcomes

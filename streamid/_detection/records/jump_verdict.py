@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
 
@@ -32,7 +32,7 @@ _FITS = 3.0
 _COARSE_CURRENT, _COARSE_VOLTAGE = 0.08, 0.12
 _LEAST_DEVICE_ERROR = 2e-3
 _BOTH_AT_ONCE = -4.0  # the logarithm of how much rarer it is that two switches move within one jump
-_LEAST_PROBABILITY = 0.002
+_LEAST_PROBABILITY = 0.0005
 
 
 class Kind(Enum):
@@ -69,6 +69,10 @@ class Trial:
 
     def _fits(self, score: Score) -> bool:
         return score.squares < _FITS * (len(self.jump.whitener.matrix) + 5)
+
+    def _explains(self, outcome: Outcome) -> bool:
+        """An operation has to account for most of the jump."""
+        return self._fits(outcome.score) and outcome.score.squares < self._residual @ self._residual / 2
 
     @cached_property
     def _whitened_loads(self) -> LoadSteps:
@@ -174,7 +178,7 @@ class Trial:
         repertoire, network = self.signatures.repertoire, self.jump.model.at.channels.network
         near = np.argsort(self._first_order - repertoire.log_prior, kind="stable")[:2].tolist()
         shortlist = list(dict.fromkeys([*self._shortlist(self.signatures, self.jump.d, _FINALISTS), *near]))
-        if like_load := self._fits(ordinary) or self._fits(self._many_loads):
+        if like_load := self._fits(ordinary) or self._fits(self._everything):
             shortlist = [
                 k for k in shortlist if self._contenders[k] and self._first_order[k] < self._worst_contender
             ]
@@ -198,14 +202,14 @@ class Trial:
         return outcomes
 
     @cached_property
-    def _many_loads(self) -> Score:
-        return ordinary_causes.of_many_loads(self.jump, self.loads)
+    def _everything(self) -> Score:
+        return ordinary_causes.of_everything(self.jump, self.loads)
 
     def _device(self, best_cost: float) -> Verdict | None:
         jump, at = self.jump, self.jump.model.at
         device = ordinary_causes.likeliest_device(jump)
         score = ordinary_causes.of_device(jump, self.loads, device)
-        if not self._fits(score) or score.cost + self.margin > min(best_cost, self._many_loads.cost):
+        if not self._fits(score) or score.cost + self.margin > min(best_cost, self._everything.cost):
             return None
         others = jump.live & (at.channels.device[: at.channels.size] != device)
         after = turned_like(jump.after, jump.before, others, at.channels.has_angles)
@@ -258,9 +262,7 @@ class Trial:
             else []
         )
         outcomes = outcomes or self._banks(ordinary)
-        outcomes = sorted(
-            (one for one in outcomes if self._fits(one.score)), key=lambda one: -one.log_posterior
-        )
+        outcomes = sorted(filter(self._explains, outcomes), key=lambda one: -one.log_posterior)
         least_cost = min([ordinary.cost, *(one.score.cost for one in outcomes)])
         if least_cost > surprise(len(self._residual), len(self._residual)) and (
             device := self._device(least_cost)
@@ -271,10 +273,11 @@ class Trial:
             probabilities = softmax([one.log_posterior for one in outcomes])
             count = int((probabilities >= _LEAST_PROBABILITY).sum())
             likely = tuple(outcomes[:count]), tuple(probabilities[:count].tolist())
-            if ordinary.total - best.total > margin:
-                if ordinary.cost - best.cost > margin:
-                    return Verdict(Kind.SWITCHING, *likely)
-                if self._is_bank(outcomes[0].switching):
-                    return Verdict(Kind.CAPACITOR_OR_MOTOR, *likely)
-        explained = self._fits(ordinary) or self._fits(self._many_loads)
+            if best.beats(ordinary, margin):
+                return Verdict(Kind.SWITCHING, *likely)
+            if self._is_bank(outcomes[0].switching) and best.beats(
+                replace(self, loads=self.loads.lasting())._ordinary()[0], margin
+            ):
+                return Verdict(Kind.CAPACITOR_OR_MOTOR, *likely)
+        explained = self._fits(ordinary) or self._fits(self._everything)
         return Verdict(Kind.ORDINARY if explained else Kind.UNEXPLAINED)

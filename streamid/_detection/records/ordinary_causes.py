@@ -56,10 +56,13 @@ def of_recovering_load(jump: Jump, loads: LoadSteps, power_va: Reals) -> Score:
     return with_freedom(jump, loads, slopes @ slopes.T + each @ each.T, 0.0)
 
 
-def of_many_loads(jump: Jump, loads: LoadSteps) -> Score:
-    """Any loads by any amounts. It would explain most switchings too, so it is only the last resort."""
-    of_loads = jump.model.mean.of_loads
-    return with_freedom(jump, loads, of_loads @ of_loads.T, 0.0)
+def of_everything(jump: Jump, loads: LoadSteps) -> Score:
+    """Any loads by any amounts, with the supply and the taps. It would explain many switchings too."""
+    mean, at = jump.model.mean, jump.model.at
+    slopes = np.hstack(
+        [mean.of_loads, mean.of_supply * (sag_depth(jump) / 0.01), _TAP_STEPS * at.per_tap_step]
+    )
+    return with_freedom(jump, loads, slopes @ slopes.T, 0.0)
 
 
 def of_device(jump: Jump, loads: LoadSteps, device: int) -> Score:

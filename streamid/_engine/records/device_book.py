@@ -21,7 +21,7 @@ _OF_MEAN = {
     Fault.CLOCK: "has its angles off, as from a clock that has drifted",
     Fault.VOLTAGE_GAIN: "reads its voltage off by far more than its class",
     Fault.CURRENT_GAIN: "reads its current off by far more than its class",
-    Fault.MISPLACED: "does not read as a device at its recorded place would: it is at another bus, or the records near it are wrong",
+    Fault.MISPLACED: "disagrees with the others: it is at another bus, or the records near it are wrong",
 }
 
 

@@ -144,12 +144,27 @@ def of_jump(
     onset_s: float,
     now_s: float,
 ) -> Event:
-    """Named if the first option is all but sure; otherwise with what all the candidates share."""
+    """Named if the first option is all but sure; otherwise with what all the candidates share.
+
+    A named alarm keeps its rivals too: a broken jumper beside a switch is rare, and looks the same.
+    """
     fields, at = options[0].fields, clock_time(onset_s)
+    shown = list(zip(options, probabilities, strict=True))[:_MOST_CANDIDATES]
+    fields["candidates"] = [
+        Candidate(
+            closed=one.pairs(closed=True),
+            opened=one.pairs(closed=False),
+            names=one.names,
+            probability=round(chance, 4),
+        )
+        for one, chance in shown
+        if len(shown) > 1
+    ]
     if probabilities[0] >= NAMING_PROBABILITY:
         text = f"{options[0]} at {at}{_of_supply(fields, load_w)}"
+        if len(shown) > 1:
+            text += f"; if not, then {' or '.join(str(one) for one, _ in shown[1:3])}"
         return new_event(grid, EventKind.TOPOLOGY_CHANGE, onset_s, now_s, text, **fields)
-    shown = list(zip(options, probabilities, strict=True))[:_MOST_CANDIDATES]
     for name in ("closed", "opened", "names", "phases", "lost_supply", "regained_supply"):
         others = [set(option.fields[name]) for option, _ in shown[1:]]
         fields[name] = [item for item in fields[name] if all(item in other for other in others)]
@@ -160,15 +175,6 @@ def of_jump(
         if all(one.cause is options[0].cause for one, _ in shown)
         else Cause.SWITCHING.value
     )
-    fields["candidates"] = [
-        Candidate(
-            closed=one.pairs(closed=True),
-            opened=one.pairs(closed=False),
-            names=one.names,
-            probability=round(chance, 4),
-        )
-        for one, chance in shown
-    ]
     guesses = "; or ".join(f"{one} ({chance:.0%})" for one, chance in shown)
     text = (
         f"the topology changed at {at}{_of_supply(fields, load_w)}; the meters cannot tell which: {guesses}"

@@ -20,6 +20,7 @@ from streamid._network.power_flow import NoSolutionError
 
 # A step is the last if it promises less than this for each unknown: a third of a deviation on average.
 _NEAR, _SMALL_FALL = 0.05, 3.0
+_CLOSE = 0.5  # with less than this left for each unknown, the error bars hold
 _VARIANCE_UPDATES = 3
 _LARGEST_STEP = 6.0  # in deviations of the prior
 _LARGEST_VARIANCE_STEP = 1.5
@@ -126,7 +127,9 @@ class JointFit:
                 break
             fit = better._with_better_variances(_VARIANCE_UPDATES)
         # So near the minimum the curvature before the last step serves for the one after it.
-        return Scored(better or fit, fit.information, fit.mean_root, settled)
+        return Scored(
+            better or fit, fit.information, fit.mean_root, settled or fit._step[1] < _CLOSE * len(self.u)
+        )
 
 
 class Scored(NamedTuple):

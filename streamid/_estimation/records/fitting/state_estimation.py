@@ -23,7 +23,7 @@ _SUPPLY_PU = 0.03  # any width will do, since the supply's prior is centred anew
 _UNSEEN_TAP_STEPS = 4.0
 _LEG = 0.12  # of one leg of a load against its others
 _LEAST_LEVEL = 0.3
-_MOST_STEPS, _SETTLED = 12, 0.5
+_MOST_STEPS, _SETTLED, _HOPE = 8, 0.5, 2.0
 
 
 def first_point(
@@ -203,15 +203,15 @@ class MeanFit:
     def at_point(self, point: OperatingPoint, u: Reals | None = None) -> MeanFit:
         return replace(self, at=self.at.moved_to(point, u))
 
-    def converged(self, most_steps: int = _MOST_STEPS) -> MeanFit:
-        """Relinearised until the cost stands still."""
+    def converged(self, most_steps: int = _MOST_STEPS, to_beat: float = np.inf) -> MeanFit:
+        """Relinearised until the cost stands still, or cannot come near `to_beat`."""
         fit = self
         for _ in range(most_steps):
             better = fit._stepped()
             # The residual is linear in the point but for the power flow, so any change of it shows that.
             missed = better.whitener.matrix @ (better.residual - fit.residual + fit._recentred(better))
             fit = better
-            if missed @ missed < _SETTLED:
+            if missed @ missed < _SETTLED or fit.cost - _HOPE * (missed @ missed) > to_beat:
                 break
         return fit
 
@@ -223,9 +223,7 @@ class MeanFit:
         return np.asarray(at.per_power @ power_va.view(float) + at.response @ emfs)
 
     def _stepped(self) -> MeanFit:
-        for share in (1, 0.3):
-            try:
-                return self.at_point(self.best_point(share=share))
-            except NoSolutionError:
-                continue
-        return self.at_point(self.best_point(share=0.05))
+        try:
+            return self.at_point(self.best_point())
+        except NoSolutionError:
+            return self.at_point(self.best_point(share=0.15))

@@ -25,6 +25,8 @@ _INHERITED_SPREAD = np.array([0.5, 1.0])
 SLANT = 0.25  # radians
 _MOST_CLUSTERS = 96
 _LEAST_NOISE = 1e-7
+# A channel below the first share of its full scale is idle, and picks up the second from its neighbours.
+_IDLE, _PICKED_UP = 0.02, 1e-3
 _NO_LOAD_VA = 1e-6
 _LEG_SHARE = 0.2  # of a load's movement that is one leg's alone, before any is measured
 
@@ -130,6 +132,7 @@ class Directions:
     family: Indices
     centre: Reals
     spreads: Reals  # (families, 2): of the prior
+    floor: Reals  # (m, m): the noise that no channel goes below
 
     @classmethod
     def of(cls, at: Linearisation, variances: Variances) -> Directions:
@@ -172,6 +175,8 @@ class Directions:
         spreads = np.array(list(_FAMILIES.values()))[:, 1:]
         if variances.inherited is not None:
             centre, spreads = variances.inherited, np.minimum(spreads, _INHERITED_SPREAD)
+        is_idle = np.abs(at.z) < _IDLE * variances.full_scale
+        least = np.where(is_idle, _PICKED_UP * variances.full_scale, _LEAST_NOISE * at.magnitudes)
         turns = np.hstack([at.response @ (of_q * way.real - of_p * way.imag) for way in ways[1:]])
         return cls(
             at,
@@ -182,6 +187,7 @@ class Directions:
             family,
             centre,
             spreads,
+            np.diag(at.per_part(least) ** 2),
         )
 
     def of_family(self, *names: str) -> Mask:
@@ -202,11 +208,6 @@ class Directions:
         members = np.bincount(self.family, minlength=len(own))
         between = (shared**2 / own**2 / (own**2 + members * shared**2))[self.family]
         return np.asarray(np.diag(own[self.family] ** -2) - between * (self.family[:, None] == self.family))
-
-    @cached_property
-    def floor(self) -> Reals:
-        """(m, m): the noise that no instrument goes below."""
-        return np.asarray(np.diag(self.at.per_part(_LEAST_NOISE * self.at.magnitudes) ** 2))
 
 
 @dataclass(frozen=True, eq=False)

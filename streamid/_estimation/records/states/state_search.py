@@ -24,6 +24,7 @@ from streamid._network.switch_states import SwitchStates, closed_branches
 _SWITCH_ODDS, _CAPACITOR_ODDS, WATCHED_ODDS = 5.0, 3.0, 7.0
 # A rival that the first-order estimate puts within this much of the best is solved in full.
 _PROMISING = 4.0
+_MOST_STEPS, _HOPELESS = 5, 30.0
 _MOST_RIVALS, _MOST_TIES, _MOST_ROUNDS = 5, 8, 4
 SETTLED_ODDS = 3.0
 UNSEEN_PROBABILITY = round(float(expit(_SWITCH_ODDS)), 4)
@@ -95,7 +96,11 @@ class StateSearch:
         at, reading = self.model.at, self.model.reading
         closed = closed_branches(at.channels.equations, states)
         start = first_point(at.corrections, at.u, closed, at.point.moved, reading, at.used)
-        return Hypothesis(states, replace(self.model.mean, at=start).converged(), prior_cost)
+        return Hypothesis(
+            states,
+            replace(self.model.mean, at=start).converged(_MOST_STEPS, self._start.fit.cost + _HOPELESS),
+            prior_cost,
+        )
 
     def _rivals(self, parent: Hypothesis, thorough: bool, ties: bool) -> Iterator[Hypothesis]:
         """One operation away; and two where the first closes a tie, since a transfer may fit and its half

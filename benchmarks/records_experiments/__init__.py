@@ -1,0 +1,1 @@
+"""The method `records` on simulated OpenDSS circuits."""
