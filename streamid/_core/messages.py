@@ -264,7 +264,10 @@ class Event(Part):
     buses: list[str] = []
     phases: list[str] = Field([], description="Where only some phases are concerned.")
     names: list[str] = Field([], description="The records' names of the lines and switches concerned.")
-    candidates: list[Candidate] = Field([], description="Where the data cannot tell switchings apart.")
+    candidates: list[Candidate] = Field(
+        [],
+        description="Where the data cannot tell switchings apart. An alarm that names one may list its rivals too.",
+    )
     lost_supply: list[str] = Field([], description="By the method `records`: the buses that lost it.")
     regained_supply: list[str] = []
     lost_load_w: float | None = Field(None, description="An estimate of the load at those buses.")

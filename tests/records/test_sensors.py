@@ -38,7 +38,7 @@ def test_a_clock_that_comes_back_is_reported_as_recovered():
 
 
 def test_a_pmu_at_another_bus_than_recorded_is_named_and_the_model_says_learning():
-    really = circuits.Meter("pmu21", "16", "line.l17")
+    really = ("16", "line.l17")
     meters = [replace(one, really_at=really) if one.device == "pmu21" else one for one in TOWN.meters]
     run = Run.of(TOWN, 200, meters=meters)
     assert run.events("topology_change") == []

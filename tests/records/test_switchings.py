@@ -1,6 +1,7 @@
 """Operations on the town's feeder, as five PMUs and wrong records see them."""
 
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from streamid_sim import circuits
 from streamid_sim.circuits import TOWN, Close, Open
 
 from streamid import Engine
+from streamid._engine.sequencer import Sequencer
 from streamid._service.checkpoints.codec import dump, load
 from tests.engine.support import frames_of
 from tests.records.grids import SETTINGS, Run, records_of
@@ -65,7 +67,11 @@ def test_an_alarm_says_what_lost_supply_and_got_it_back(seed):
     run = story(seed)
     lost, back, true = alarm_at(run, 115), alarm_at(run, 125), run.simulation.state_at(120)
     assert set(lost.lost_supply) == set(back.regained_supply) == set(true.unsupplied)
-    assert lost.lost_load_w / 1e3 == pytest.approx(true.unsupplied_kw, rel=0.15)
+    # All that the switch fed passes the PMU behind it. It is the loads less the solar farm.
+    frames = frames_of(run.simulation.record())
+    behind = [k for k, terminal in enumerate(frames.terminals) if terminal.bus == "pmu14"]
+    flow_w = (frames.v * frames.i.conj())[114 * 50 + 30, behind].sum().real
+    assert lost.lost_load_w == pytest.approx(abs(flow_w), abs=0.05e3 * true.unsupplied_kw)
     assert alarm_at(run, 80).lost_supply == []
 
 
@@ -100,8 +106,8 @@ def test_a_line_that_is_no_switch_is_named_or_among_few_candidates(line):
 
 
 def test_a_break_that_looks_like_its_neighbouring_switch_stays_among_the_candidates():
-    (alarm,) = Run.of(TOWN, 80, [Open(70, "line.l42")]).events("topology_change")
-    assert any(one.names == ["line.l42"] for one in [alarm, *alarm.candidates])
+    (alarm,) = Run.of(TOWN, 80, [Open(70, "line.l32")]).events("topology_change")
+    assert any(one.names == ["line.l32"] for one in [alarm, *alarm.candidates])
 
 
 @pytest.mark.parametrize("seed", [4, 5])
@@ -146,7 +152,7 @@ def test_a_pmu_that_falls_silent_with_its_supply_is_evidence_and_no_fault():
 
 def test_the_watch_goes_on_after_the_whole_feeder_was_out():
     run = Run.of(TOWN, 160, [Open(70, "line.l2", until_s=95), Open(140, "line.sw_hill")])
-    assert [run.second(one.time) // 5 * 5 for one in run.events("topology_change")] == [70, 95, 140]
+    assert [round(run.second(one.time)) for one in run.events("topology_change")] == [70, 95, 140]
     assert run.events("sensor_fault", "disturbance") == []
     assert alarm_at(run, 140).names == ["line.sw_hill"]
 
@@ -160,9 +166,12 @@ def test_neither_batches_nor_restarts_change_the_alarms(seed):
     whole = Engine("grid", SETTINGS, records)
     expected = whole.push(frames)
     assert {"topology_change", "sensor_fault"} <= {getattr(one, "kind", "") for one in expected}
-    engine, messages = Engine("grid", SETTINGS, records), []
+    engine, messages = Sequencer("grid", SETTINGS, records), []
     edges = sorted({0, 3105, 3120, 3706, 4260, len(frames), *rng.integers(0, len(frames), 6).tolist()})
-    for start, stop in zip(edges, edges[1:]):
-        messages += engine.push(frames[start:stop])
-        engine = Engine.restore(load(dump(engine.snapshot())), records=records)
-    assert messages == expected
+    for start, stop in pairwise(edges):
+        engine.offer(frames[start:stop])
+        messages += engine.run()
+        engine = Sequencer.restore(
+            load(dump(engine.snapshot())), "grid", SETTINGS, records, same_records=True
+        )
+    assert [one.model_dump_json() for one in messages] == [one.model_dump_json() for one in expected]

@@ -10,6 +10,7 @@ from collections import defaultdict
 from pathlib import Path
 
 import streamid_sim as sim
+from streamid_sim.circuits import HAMLET, Open, Simulation, as_built
 
 from streamid._core.messages import Event, Model
 from streamid._io.decoding.batches import encode_batch
@@ -19,6 +20,7 @@ from streamid._service.checkpoints.versions import VERSION
 from streamid._service.configuration.config import Config
 from streamid._service.scheduling.pipeline import Pipeline
 from tests.engine.support import only_loads_at, partly_metered, without_angles
+from tests.records import grids
 from tests.service.harness import frames_of
 from tests.service.runs import FEEDER, RATE_HZ, TIE, records_of, scenario
 
@@ -28,6 +30,7 @@ LEAVES = [b for b in TREE.buses if b == TREE.source or sum(b in line.ends for li
 THREE_PHASE = sim.random_feeder(4, 1, ties=1, three_phase=True)
 QUIET = {"rate_hz": RATE_HZ, "noise": 1e-5}
 QUARTER_HOURS = {"frames_per_row": 45000, "load_spread": 0.3, "load_memory_s": 900, "noise": 2e-4}
+OPERATIONS = [Open(55, "line.l3", until_s=72), sim.ClockSlip(78, "pmu5")]
 
 # The scenario, the second at which it is saved, and the settings.
 SAMPLES = {
@@ -43,15 +46,23 @@ SAMPLES = {
     "sensor-fault": (scenario(185, sim.GainJump(150, "2", until_s=166)), 162, {}),
     "pending-alarm": (scenario(175, sim.Switching(153, [TIE])), 153.2, {}),
     "open-alarm": (scenario(170, sim.Switching(153, [TIE])), 153.8, {}),
+    "records": (
+        Simulation(as_built(HAMLET.master, 1), HAMLET.meters, 86, OPERATIONS, seed=1),
+        72.1,
+        {"method": "records"},
+    ),
 }
 # The samples that are written with records, and must be restored with them.
-RECORDS = {"open-alarm": records_of(FEEDER, name="feeder")}
+RECORDS = {
+    "open-alarm": records_of(FEEDER, name="feeder"),
+    "records": grids.records_of(HAMLET.master, HAMLET.meters),
+}
 
 
 def write(name, story, saved_at_s, settings):
-    frames = frames_of(sim.simulate(story, seed=1))
+    frames = frames_of(story.record() if isinstance(story, Simulation) else sim.simulate(story, seed=1))
     frames = without_angles(frames) if name == "smart-meters" else frames
-    saved = int((frames.time_s < story.start_s + saved_at_s - 1e-3).sum())
+    saved = int((frames.time_s < frames.time_s[0] // 3600 * 3600 + saved_at_s - 1e-3).sum())
     pipeline = Pipeline("sample", Config(**settings), RECORDS.get(name))
     pipeline.accept(frames[:saved])
     earlier = [output for output in pipeline.advance() if isinstance(output, Model | Event)]

@@ -172,7 +172,7 @@ def verdict(act: Act, alarm: Event | None, later: Sequence[Event], delay_s: floa
     """How well an act was reported, by its `alarm` and the `later` events that refer to that."""
     if alarm is None:
         return "missed"
-    if alarm.candidates:
+    if alarm.candidates and not alarm.names:
         among = any(act.element in candidate.names for candidate in alarm.candidates)
         naming = f"{'listed' if among else 'not'} among {len(alarm.candidates)} candidates"
     elif alarm.closed or alarm.opened:

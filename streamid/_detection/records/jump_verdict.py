@@ -20,7 +20,7 @@ from streamid._detection.records import ordinary_causes
 from streamid._detection.records.jump import LIVE_PU, Jump, LoadSteps, Score, surprise, turned_like
 from streamid._detection.records.switching_scores import SILENCE_COST, Before, Outcome, screened
 from streamid._estimation.records.states.device_errors import DeviceError, error_between
-from streamid._estimation.records.states.operations import Repertoire, Signatures, Switching
+from streamid._estimation.records.states.operations import PLAIN_LINE, Repertoire, Signatures, Switching
 from streamid._network.elements import Capacitor, Line
 from streamid._network.power_flow import NoSolutionError
 
@@ -30,7 +30,7 @@ _FINALISTS, _MOST_SWITCHES, _WITHIN = 8, 24, 14.0
 # A hypothesis fits if its whitened residual has at most this many squares per reading.
 _FITS = 3.0
 _COARSE_CURRENT, _COARSE_VOLTAGE = 0.08, 0.12
-_LEAST_DEVICE_ERROR = 2e-3
+_LEAST_DEVICE_ERROR, _LEAST_READING = 2e-3, 3e-3
 _BOTH_AT_ONCE = -4.0  # the logarithm of how much rarer it is that two switches move within one jump
 _LEAST_PROBABILITY = 0.0005
 
@@ -88,15 +88,15 @@ class Trial:
         squares = screened(self.signatures, self.jump.whitener.matrix, self.jump.d)
         return surprise(squares, len(self._residual))
 
-    def _margin_of(self, switching: Switching) -> float:
-        """What was seen to leave its recorded state is expected to come back."""
+    def _margin_of(self, outcome: Outcome) -> float:
+        """What has left its recorded state is expected back, and the rarest operations need more proof."""
         states = self.signatures.repertoire.states
         network = self.jump.model.at.channels.network
         back = all(
             index in states and not poles and isinstance(network.elements[index], Line)
-            for index, poles in switching
+            for index, poles in outcome.switching
         )
-        return self.margin / 3 if back else self.margin
+        return self.margin / 3 if back else self.margin + max(PLAIN_LINE - outcome.log_prior, 0)
 
     @cached_property
     def _single(self) -> Score:
@@ -128,17 +128,21 @@ class Trial:
     def _before(self) -> Before:
         return Before(self.jump, self.signatures.repertoire.states)
 
-    def _solved(self, switchings: Iterable[tuple[Switching, float]]) -> Iterator[Outcome]:
-        for switching, log_prior in switchings:
+    def _solved(self, outcomes: Iterable[Outcome]) -> Iterator[Outcome]:
+        for outcome in outcomes:
             with suppress(NoSolutionError, np.linalg.LinAlgError):
-                outcome = Outcome(self._before, switching, log_prior, self.silent)
                 if np.isfinite(outcome.score.total):
                     yield outcome
 
     def _singles(self, numbers: Iterable[int]) -> list[Outcome]:
         repertoire = self.signatures.repertoire
         return list(
-            self._solved(((repertoire.operations[k],), float(repertoire.log_prior[k])) for k in numbers)
+            self._solved(
+                Outcome(
+                    self._before, (repertoire.operations[k],), float(repertoire.log_prior[k]), self.silent
+                )
+                for k in numbers
+            )
         )
 
     @cached_property
@@ -166,9 +170,10 @@ class Trial:
                 self.jump.d - self.jump.change(self._before.fit.at.z, first.at.z),
             )
             yield from self._solved(
-                (
-                    (*first.switching, repertoire.operations[k]),
-                    first.log_prior + repertoire.log_prior[k] + _BOTH_AT_ONCE,
+                replace(
+                    first,
+                    switching=(*first.switching, repertoire.operations[k]),
+                    log_prior=first.log_prior + repertoire.log_prior[k] + _BOTH_AT_ONCE,
                 )
                 for k in self._shortlist(signatures, rest, 3)
                 if repertoire.operations[k].element != first.switching[0].element
@@ -185,6 +190,11 @@ class Trial:
         outcomes = self._singles(shortlist)
         if like_load or not self.exhaustive or any(self._fits(one.score) for one in outcomes):
             return outcomes
+        outcomes += self._solved(
+            replace(one, tap_steps=steps) for one in outcomes[:3] if (steps := one.best_tap_steps()).any()
+        )
+        if any(self._fits(one.score) for one in outcomes):
+            return outcomes
         closings = [
             k
             for k, (index, poles) in enumerate(repertoire.operations)
@@ -198,7 +208,9 @@ class Trial:
         )
         if not any(self._fits(one.score) for one in outcomes):
             ties = {repertoire.operations[k] for k in closings}
-            outcomes += self._transfers([one for one in outcomes if one.switching[0] in ties])
+            outcomes += self._transfers(
+                [one for one in outcomes if one.switching[0] in ties and not one.restored_va.any()]
+            )
         return outcomes
 
     @cached_property
@@ -208,14 +220,26 @@ class Trial:
     def _device(self, best_cost: float) -> Verdict | None:
         jump, at = self.jump, self.jump.model.at
         device = ordinary_causes.likeliest_device(jump)
-        score = ordinary_causes.of_device(jump, self.loads, device)
-        if not self._fits(score) or score.cost + self.margin > min(best_cost, self._everything.cost):
+        rival = best_cost - self.margin
+        # Loads could make any change of a current, but hardly the same share of it on every phase.
+        scores = (
+            (
+                ordinary_causes.of_device(jump, self.loads, device),
+                min(rival, self._everything.cost - self.margin),
+            ),
+            (ordinary_causes.of_current_gain(jump, self.loads, device), rival - self.margin),
+        )
+        if not any(self._fits(score) and score.cost < limit for score, limit in scores):
             return None
         others = jump.live & (at.channels.device[: at.channels.size] != device)
         after = turned_like(jump.after, jump.before, others, at.channels.has_angles)
-        scales = np.maximum(np.abs(jump.before), at.magnitudes) * np.repeat([3, 1], at.channels.size)
+        scales = np.maximum(np.abs(jump.before), at.magnitudes)
         error = error_between(
-            jump.before, after, np.flatnonzero(at.channels.device == device), scales + 0j, at.is_read
+            jump.before,
+            after,
+            np.flatnonzero(at.channels.device == device),
+            at.is_read & (np.abs(after) > _LEAST_READING * scales),
+            lambda z: float(np.linalg.norm(jump.whitener.matrix @ jump.change(jump.before, z))),
         )
         return (
             Verdict(Kind.DEVICE, device=(at.channels.devices[device], error))
@@ -269,7 +293,7 @@ class Trial:
         ):
             return device
         if outcomes:
-            best, margin = outcomes[0].score, self._margin_of(outcomes[0].switching)
+            best, margin = outcomes[0].score, self._margin_of(outcomes[0])
             probabilities = softmax([one.log_posterior for one in outcomes])
             count = int((probabilities >= _LEAST_PROBABILITY).sum())
             likely = tuple(outcomes[:count]), tuple(probabilities[:count].tolist())

@@ -14,7 +14,7 @@ SAG_PU = 0.025
 # In a sag each load's power is uncertain by this multiple of the depth, and the linearised network's
 # predictions by this multiple of it.
 _SAG_LOADS, _SAG_ERROR = 3.0, 1.0
-_RESTORED_SHARE = 0.5
+_RESTORED_SHARE, _GAIN_JUMP = 0.5, 0.3
 
 
 def with_freedom(jump: Jump, loads: LoadSteps, covariance: Reals, cost: float) -> Score:
@@ -69,6 +69,13 @@ def of_device(jump: Jump, loads: LoadSteps, device: int) -> Score:
     at = jump.model.at
     own = at.per_part((at.channels.device == device) * (jump.sizes + 0.01 * at.magnitudes))
     return with_freedom(jump, loads, np.diag((10 * own) ** 2), _DEVICE_COST)
+
+
+def of_current_gain(jump: Jump, loads: LoadSteps, device: int) -> Score:
+    at = jump.model.at
+    own = (at.channels.device == device) & (np.arange(len(at.z)) < at.channels.size)
+    change = _GAIN_JUMP * (jump.before * own).view(float)[at.used]
+    return with_freedom(jump, loads, np.outer(change, change), _DEVICE_COST)
 
 
 def likeliest_device(jump: Jump) -> int:

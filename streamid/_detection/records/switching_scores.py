@@ -21,6 +21,7 @@ _REFINED = 12  # so many of the best are tried with each pole's size and angle a
 # Load that gets its supply back draws an inrush and then more than before: by this share on average, and
 # with this deviation in P and in Q.
 _PICKUP, _PICKUP_DEVIATION = 0.15, 0.4
+_WORKING_PU = 0.8  # below this, loads drop out
 # In squares of the whitened jump: the least that is seen, and the penalty on a tie's current being free.
 _LEAST_SQUARES, _FREE_CURRENT = 9.0, 12.0
 # The odds against a device falling silent at the moment of a jump that leaves it its supply.
@@ -81,13 +82,14 @@ class Before:
 class Outcome:
     """A `switching` solved by a power flow from the state `before`.
 
-    `silent` (n,) terminals just went missing.
+    `silent` (n,) terminals just went missing. The regulators made `tap_steps` at the same moment.
     """
 
     before: Before
     switching: Switching
     log_prior: float
     silent: Mask
+    tap_steps: Reals | float = 0.0
 
     @cached_property
     def states(self) -> SwitchStates:
@@ -97,19 +99,33 @@ class Outcome:
     def at(self) -> Linearisation:
         at = self.before.fit.at
         closed = closed_branches(at.channels.equations, self.states)
-        return at.moved_to(replace(at.point, closed=closed, x=np.empty(0, complex)))
+        moved = at.point.moved + self.tap_steps
+        return at.moved_to(replace(at.point, closed=closed, moved=moved, x=np.empty(0, complex)))
+
+    def best_tap_steps(self) -> Reals:
+        """The whole steps that would take the most off the residual."""
+        (residual, _, covariance), slopes = self._prediction, self.at.per_tap_step
+        weighted = self.at.regressors.whitener(covariance + slopes @ slopes.T).solve(residual)
+        return np.asarray(np.round(slopes.T @ weighted))
 
     @cached_property
     def _supplied_legs(self) -> tuple[Mask, Mask]:
-        """Before and after."""
-        equations = (one.flow.equations for one in (self.before.fit.at, self.at))
-        had, has = (abs(one.legs.across) @ ~one.supplied == 0 for one in equations)
+        """Before and after. An open phase that a delta winding feeds back to keeps a part of its voltage."""
+        had, has = (
+            np.abs(one.flow.leg_v) > _WORKING_PU * one.flow.equations.legs.responses.rated_v
+            for one in (self.before.fit.at, self.at)
+        )
         return had, has
 
     @cached_property
+    def _restarting(self) -> Mask:
+        """A load that gets one phase back starts again on all."""
+        (had, has), load = self._supplied_legs, self.at.channels.equations.legs.element
+        return np.asarray(has & np.isin(load, load[has & ~had]))
+
+    @cached_property
     def restored_va(self) -> Reals:
-        had, has = self._supplied_legs
-        return np.asarray(np.abs(self.at.point.power_va) * (has & ~had))
+        return np.asarray(np.abs(self.at.point.power_va) * self._restarting)
 
     @cached_property
     def _prediction(self) -> tuple[Reals, Reals, Reals]:
@@ -120,8 +136,7 @@ class Outcome:
         turn = np.exp(1j * np.angle(np.vdot(jump.before[old.at.is_read], old.at.z[old.at.is_read])))
         residual = jump.change(jump.before * turn, jump.after) - jump.change(old.at.z, at.z)
         residual -= (at.per_unknown - old.at.per_unknown) @ old.correction_offset
-        had, has = self._supplied_legs
-        power_va = np.where(has & ~had, at.point.power_va, 0)
+        power_va = np.where(self._restarting, at.point.power_va, 0)
         pickup = at.per_power @ np.array([power_va, 1j * np.abs(power_va)]).view(float).T
         covariance = (
             jump.background + slopes @ slopes.T - shared @ shared.T + _PICKUP_DEVIATION**2 * pickup @ pickup.T

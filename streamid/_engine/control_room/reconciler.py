@@ -127,9 +127,10 @@ class Reconciler:
         self.log.claim((entry.move for entry in entries), alarm.id, event.time)
         self.log.observe(self.gear.moves(event, event), event.time)
         planned = any(entry.planned for entry in entries)
+        is_unsure = bool(event.candidates) and not event.names
         if entries:
             how = "planned" if planned else "reported"
-            which = f": {listed(str(entry.move) for entry in entries)}" * bool(event.candidates)
+            which = f": {listed(str(entry.move) for entry in entries)}" * is_unsure
             note = f"Expected, as {how}{which}."
         else:
             note = "Not expected: no report or plan accounts for it."
@@ -137,7 +138,7 @@ class Reconciler:
         yield alarm.event
         if entries and not planned:
             alarm.deadline_s = math.inf
-            if event.candidates:
+            if is_unsure:
                 yield self._confirmation(alarm, entries, event.detected_at)
         elif not alarm.unreported:
             alarm.deadline_s = min(alarm.deadline_s, event.detected_at + self.grace_s)

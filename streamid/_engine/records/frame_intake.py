@@ -79,6 +79,7 @@ class Intake:
         z = np.ascontiguousarray(np.concatenate([frames.i, frames.v], axis=1, dtype=complex))
         frozen, parts = self._repeats(z), z.view(float)
         reported = np.abs(parts) < LARGEST_READING
+        reported[:, 1::2] &= reported[:, ::2]
         if frozen.any():
             reported &= ~np.repeat(np.tile(frozen, 2), 2, axis=1)
         # An outage of the whole stream blames no device.

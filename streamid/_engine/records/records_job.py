@@ -29,8 +29,15 @@ from streamid._measurement.records import Records
 from streamid._network.switch_states import SwitchStates, closed_branches
 
 _DAY_S = 86400.0
-# A state is reviewed on the median of so many blocks, which a motor's start or an inrush cannot fill.
+# A state is reviewed on so many blocks, which a motor's start or an inrush cannot fill.
 _REVIEW_BLOCKS = 12
+
+
+def _typical(readings: Reals) -> Reals:
+    """The mean of the third of the blocks nearest to their median, which itself would break Kirchhoff's laws."""
+    offsets = np.abs(readings - np.median(readings, axis=0))
+    distances = (offsets / np.maximum(offsets.mean(axis=0), np.finfo(float).tiny)).sum(axis=1)
+    return np.asarray(readings[np.argsort(distances, kind="stable")[: len(readings) // 3 + 1]].mean(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +56,7 @@ class Segment:
     @property
     def newest(self) -> Reals | None:
         if len(self.blocks):
-            return np.asarray(np.median(self.blocks.readings[-FIRST_MEAN_BLOCKS:], axis=0))
+            return _typical(self.blocks.readings[-FIRST_MEAN_BLOCKS:])
         reading = None if self.start is None else self.start.view(float)[self.used]
         return reading if reading is not None and np.isfinite(reading).all() else None
 
@@ -154,7 +161,7 @@ class RecordsJob:
         enough = len(blocks) >= min(_REVIEW_BLOCKS, self.settings.refresh_s / blocks.period_s / 2)
         if is_last and len(blocks) and enough:
             signatures = signatures_for(knowledge.learned.model, knowledge.states, knowledge.signatures)
-            newest = np.median(blocks.readings[-(_REVIEW_BLOCKS if blocks.period_s < 1 else 1) :], axis=0)
+            newest = _typical(blocks.readings[-(_REVIEW_BLOCKS if blocks.period_s < 1 else 1) :])
             review = reviewed(knowledge.learned, signatures, knowledge.standing, newest, self.watched)
             knowledge = replace(
                 knowledge,

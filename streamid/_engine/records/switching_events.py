@@ -130,7 +130,9 @@ def _of_supply(fields: dict[str, Any], load_w: tuple[float, float] | None) -> st
     text = ""
     for k, verb in enumerate(("lost", "regained")):
         if buses := fields[f"{verb}_supply"]:
-            which = f"bus {listed(buses)}" if len(buses) <= 3 else f"{len(buses)} buses"
+            which = (
+                f"bus{'es' * (len(buses) > 1)} {listed(buses)}" if len(buses) <= 3 else f"{len(buses)} buses"
+            )
             text += f"; {which}{f' with about {load_w[k] / 1e3:,.0f} kW' if load_w else ''} {verb} supply"
             fields[f"{verb}_load_w"] = round(load_w[k], 0) if load_w else None
     return text

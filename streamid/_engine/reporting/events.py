@@ -36,7 +36,8 @@ def clock_time(time_s: float) -> str:
 
 
 def _sentence(text: str) -> str:
-    return f"{text[0].upper()}{text[1:]}."
+    is_name = "." in text.split()[0]  # such as `line.sw4`, which stays as the records spell it
+    return f"{text[0] if is_name else text[0].upper()}{text[1:]}."
 
 
 def new_event(

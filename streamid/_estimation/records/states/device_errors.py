@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
 from itertools import permutations
@@ -84,24 +85,17 @@ def wiring_errors(channels: Indices) -> list[DeviceError]:
 
 
 def error_between(
-    right: Complexes, read: Complexes, channels: Indices, scales: Complexes, present: Mask
+    right: Complexes, read: Complexes, channels: Indices, present: Mask, left: Callable[[Complexes], float]
 ) -> DeviceError:
     """The simplest error that takes what a device should read to what it does. All are (2n,) but `channels`.
 
-    `scales` are the sizes against which each channel's change counts.
+    `left` says how far any readings are from the right ones.
     """
-    voltages, usable = (
-        channels >= len(right) // 2,
-        present[channels] & (np.abs(read[channels]) > 1e-3 * np.abs(scales[channels])),
-    )
+    voltages, usable = channels >= len(right) // 2, present[channels]
     ratios: Complexes = np.asarray(
         np.where(usable, right[channels], 1) / np.where(usable, read[channels], 1), complex
     )
     turn = np.exp(1j * np.angle(ratios[voltages].sum()))
-
-    def left(z: Complexes) -> float:
-        return float(np.linalg.norm(((z - right) / scales)[channels][present[channels]]))
-
     forms = [
         min(wiring_errors(channels), key=lambda error: left(error.undone(read))),
         DeviceError.scaling(Fault.CLOCK, channels, turn),

@@ -20,7 +20,7 @@ from streamid._network.topology import breadth_first, joined_pairs
 
 # How much rarer an operation is than a switch's, as logarithms. A conductor breaks or a jumper is cut far
 # less often than a switch is worked. Fuses blow one at a time, and a switch's poles seldom fail to follow.
-_FUSED_LINE, _PLAIN_LINE, _ONE_POLE = -1.0, -6.0, -3.0
+_FUSED_LINE, PLAIN_LINE, _ONE_POLE = -1.0, -6.0, -3.0
 _ROOT = ""  # stands for the grid above, and joins all sources
 
 
@@ -50,16 +50,18 @@ def is_switch(element: Element) -> bool:
     )
 
 
-def _choices(element: Line | Capacitor, now: frozenset[int]) -> Iterator[tuple[frozenset[int], float]]:
+def _choices(
+    element: Line | Capacitor, now: frozenset[int], by_phase: bool
+) -> Iterator[tuple[frozenset[int], float]]:
     """The poles that could be open next, each with the logarithm of how usual that is."""
     every, is_fused = all_poles(element), isinstance(element, Line) and bool(element.switch)
     made_for_it = isinstance(element, Switch | Capacitor) or bool(element.opened)
-    usual = 0.0 if made_for_it else _FUSED_LINE if is_fused else _PLAIN_LINE
+    usual = 0.0 if made_for_it else _FUSED_LINE if is_fused else PLAIN_LINE
     if now:
         yield frozenset(), 0.0
     if now != every:
         yield every, usual
-    for pole in sorted(every):
+    for pole in sorted(every) if by_phase else ():
         if (poles := now ^ {pole}) and poles != every:
             yield poles, usual + (0 if is_fused else _ONE_POLE)
 
@@ -87,6 +89,8 @@ class Repertoire:
     def of(cls, at: Linearisation, states: SwitchStates) -> Repertoire:
         channels, network = at.channels, at.channels.network
         tree = _Tree(network, states)
+        # The positive sequence alone does not show which phase was opened.
+        by_phase = any(len(hookup.conductors) == 1 for hookup in channels.hookups)
         beyond: dict[int, list[int]] = {}
         for k, hookup in enumerate(channels.hookups):
             for index in tree.path(hookup.meter.bus):
@@ -104,7 +108,7 @@ class Repertoire:
             )
             if index in tree.loops and not now and index not in at.corrections.backbone.elements:
                 continue  # one of parallel lines, with no meter beyond them
-            for poles, usual in _choices(element, now):
+            for poles, usual in _choices(element, now, by_phase):
                 number = len(operations)
                 operations.append(Operation(index, poles))
                 log_prior.append(usual)
