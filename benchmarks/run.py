@@ -9,7 +9,7 @@ from engine_experiments import accuracy, awkward, quiet, speed, switching
 from threadpoolctl import threadpool_limits
 
 from benchmarks import plan
-from benchmarks.records_experiments import operations, quiet_week
+from benchmarks.records_experiments import large_feeders, operations, quiet_week
 from benchmarks.reporting import chosen
 
 
@@ -25,6 +25,7 @@ BENCHMARKS = {
     "speed": speed.run,
     "operations": operations.run,
     "quiet-week": quiet_week.run,
+    "large-feeders": large_feeders.run,
     "plan": plan.run,
     "kafka": partial(_script, "service_speed.py"),
     "papers": partial(_script, "papers.py"),

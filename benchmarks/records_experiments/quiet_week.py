@@ -1,4 +1,4 @@
-"""A day on each of seven feeders on which nothing is switched and no sensor fails: any event is a false one."""
+"""A day on each of seven feeders on which nothing is switched and no sensor fails: any alarm is false."""
 
 from __future__ import annotations
 

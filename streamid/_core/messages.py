@@ -266,7 +266,7 @@ class Event(Part):
     names: list[str] = Field([], description="The records' names of the lines and switches concerned.")
     candidates: list[Candidate] = Field(
         [],
-        description="Where the data cannot tell switchings apart. An alarm that names one may list its rivals too.",
+        description="Where the data cannot tell switchings apart. A named alarm may list rivals too.",
     )
     lost_supply: list[str] = Field([], description="By the method `records`: the buses that lost it.")
     regained_supply: list[str] = []

@@ -19,7 +19,7 @@ from streamid._core.arrays import Mask, Reals
 from streamid._detection.records import ordinary_causes
 from streamid._detection.records.jump import LIVE_PU, Jump, LoadSteps, Score, surprise, turned_like
 from streamid._detection.records.switching_scores import SILENCE_COST, Before, Outcome, screened
-from streamid._estimation.records.states.device_errors import DeviceError, error_between
+from streamid._estimation.records.states.device_errors import DeviceError, Fault, error_between
 from streamid._estimation.records.states.operations import PLAIN_LINE, Repertoire, Signatures, Switching
 from streamid._network.elements import Capacitor, Line
 from streamid._network.power_flow import NoSolutionError
@@ -30,7 +30,7 @@ _FINALISTS, _MOST_SWITCHES, _WITHIN = 8, 24, 14.0
 # A hypothesis fits if its whitened residual has at most this many squares per reading.
 _FITS = 3.0
 _COARSE_CURRENT, _COARSE_VOLTAGE = 0.08, 0.12
-_LEAST_DEVICE_ERROR, _LEAST_READING = 2e-3, 3e-3
+_LEAST_DEVICE_ERROR, _LEAST_GAIN_JUMP, _LEAST_READING = 2e-3, 0.04, 3e-3
 _BOTH_AT_ONCE = -4.0  # the logarithm of how much rarer it is that two switches move within one jump
 _LEAST_PROBABILITY = 0.0005
 
@@ -220,16 +220,13 @@ class Trial:
     def _device(self, best_cost: float) -> Verdict | None:
         jump, at = self.jump, self.jump.model.at
         device = ordinary_causes.likeliest_device(jump)
-        rival = best_cost - self.margin
-        # Loads could make any change of a current, but hardly the same share of it on every phase.
-        scores = (
-            (
-                ordinary_causes.of_device(jump, self.loads, device),
-                min(rival, self._everything.cost - self.margin),
-            ),
-            (ordinary_causes.of_current_gain(jump, self.loads, device), rival - self.margin),
+        any_error = ordinary_causes.of_device(jump, self.loads, device)
+        is_own = self._fits(any_error) and any_error.cost + self.margin < min(
+            best_cost, self._everything.cost
         )
-        if not any(self._fits(score) and score.cost < limit for score, limit in scores):
+        # Loads could make any change of a current, but hardly a large one of the same share on every phase.
+        gain = ordinary_causes.of_current_gain(jump, self.loads, device)
+        if not (is_own or (self._fits(gain) and gain.cost + 2 * self.margin < best_cost)):
             return None
         others = jump.live & (at.channels.device[: at.channels.size] != device)
         after = turned_like(jump.after, jump.before, others, at.channels.has_angles)
@@ -241,11 +238,10 @@ class Trial:
             at.is_read & (np.abs(after) > _LEAST_READING * scales),
             lambda z: float(np.linalg.norm(jump.whitener.matrix @ jump.change(jump.before, z))),
         )
-        return (
-            Verdict(Kind.DEVICE, device=(at.channels.devices[device], error))
-            if error.size > _LEAST_DEVICE_ERROR
-            else None
-        )
+        is_gain = error.fault is Fault.CURRENT_GAIN and error.size > _LEAST_GAIN_JUMP
+        if is_gain or (is_own and error.size > _LEAST_DEVICE_ERROR):
+            return Verdict(Kind.DEVICE, device=(at.channels.devices[device], error))
+        return None
 
     def _is_bank(self, switching: Switching) -> bool:
         return isinstance(self.jump.model.at.channels.network.elements[switching[0].element], Capacitor)
@@ -297,11 +293,12 @@ class Trial:
             probabilities = softmax([one.log_posterior for one in outcomes])
             count = int((probabilities >= _LEAST_PROBABILITY).sum())
             likely = tuple(outcomes[:count]), tuple(probabilities[:count].tolist())
-            if best.beats(ordinary, margin):
+            is_bank = self._is_bank(outcomes[0].switching)
+            # A motor beside a bank gives the same jump, so only its size can speak for the bank at once.
+            closer = max(ordinary.squares - best.squares, 0) / 2 if is_bank and self._fits(ordinary) else 0
+            if best.beats(ordinary, margin + closer):
                 return Verdict(Kind.SWITCHING, *likely)
-            if self._is_bank(outcomes[0].switching) and best.beats(
-                replace(self, loads=self.loads.lasting())._ordinary()[0], margin
-            ):
+            if is_bank and best.beats(replace(self, loads=self.loads.lasting())._ordinary()[0], margin):
                 return Verdict(Kind.CAPACITOR_OR_MOTOR, *likely)
         explained = self._fits(ordinary) or self._fits(self._everything)
         return Verdict(Kind.ORDINARY if explained else Kind.UNEXPLAINED)

@@ -13,6 +13,7 @@ from streamid._estimation.records.corrected_model import CorrectedModel
 from streamid._estimation.records.fitting.state_estimation import MeanFit
 from streamid._estimation.records.states.operations import Signatures, Switching, applied
 from streamid._estimation.records.unknowns.linearisation import Linearisation
+from streamid._network.elements import Capacitor
 from streamid._network.switch_states import SwitchStates, closed_branches
 
 # Before any power flow, a jump's size and angle are trusted to these deviations.
@@ -21,6 +22,7 @@ _REFINED = 12  # so many of the best are tried with each pole's size and angle a
 # Load that gets its supply back draws an inrush and then more than before: by this share on average, and
 # with this deviation in P and in Q.
 _PICKUP, _PICKUP_DEVIATION = 0.15, 0.4
+_BANK_ODDS = 3.0  # as a logarithm: banks are switched daily, and switches a few times a month
 _WORKING_PU = 0.8  # below this, loads drop out
 # In squares of the whitened jump: the least that is seen, and the penalty on a tie's current being free.
 _LEAST_SQUARES, _FREE_CURRENT = 9.0, 12.0
@@ -160,7 +162,8 @@ class Outcome:
 
     @property
     def log_posterior(self) -> float:
-        return self.log_prior - self.score.total
+        first = self.at.channels.network.elements[self.switching[0].element]
+        return self.log_prior + _BANK_ODDS * isinstance(first, Capacitor) - self.score.total
 
     @cached_property
     def power_va(self) -> Complexes:

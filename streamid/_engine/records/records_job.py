@@ -34,7 +34,7 @@ _REVIEW_BLOCKS = 12
 
 
 def _typical(readings: Reals) -> Reals:
-    """The mean of the third of the blocks nearest to their median, which itself would break Kirchhoff's laws."""
+    """The mean of the third of the blocks nearest to the median, which itself obeys no network's laws."""
     offsets = np.abs(readings - np.median(readings, axis=0))
     distances = (offsets / np.maximum(offsets.mean(axis=0), np.finfo(float).tiny)).sum(axis=1)
     return np.asarray(readings[np.argsort(distances, kind="stable")[: len(readings) // 3 + 1]].mean(axis=0))

@@ -15,7 +15,7 @@ from streamid._estimation.records.learner import Learned
 from streamid._estimation.records.states.device_checks import miswired, odd_device, rewired
 from streamid._estimation.records.states.device_errors import DeviceError, Fault
 from streamid._estimation.records.states.operations import Repertoire, Signatures
-from streamid._estimation.records.states.state_search import SETTLED_ODDS, WATCHED_ODDS, StateSearch
+from streamid._estimation.records.states.state_search import WATCHED_ODDS, StateSearch
 from streamid._estimation.records.validation import READY_STEPS, largest_mean_cost, mean_cost
 from streamid._network.elements import Line
 from streamid._network.power_flow import NoSolutionError
@@ -85,12 +85,14 @@ def reviewed(
         return Review(learned.reverted(), states, standing, miswired=swapped, found=True)
     mended = rewired(model, states, errors) if errors else None
     search = StateSearch(model, replace(signatures, at=model.at), surer)
-    best, *rivals = search.ranked(thorough=not surer)
+    # Until the corrections are known, a second search would find no more than the first.
+    best, close = search.searched(
+        not surer and (not standing.searched or model.evidence.steps >= READY_STEPS)
+    )
     if mended and mended.fits and mended.cost < best.cost:
         return Review(learned.reverted(), states, standing, miswired=errors, found=True)
     elements = model.at.channels.network.elements
-    close = (rival for rival in rivals if rival.cost < best.cost + SETTLED_ODDS)
-    differing = {index for rival in close for index, _ in rival.states.items() ^ best.states.items()}
+    differing = {index for rival in close for index, _ in rival.items() ^ best.states.items()}
     unsettled = tuple(sorted(index for index in differing if isinstance(elements[index], Line)))
     if best.states != states and best.fits:
         start = learned.reverted()

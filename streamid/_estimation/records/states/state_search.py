@@ -26,7 +26,7 @@ _SWITCH_ODDS, _CAPACITOR_ODDS, WATCHED_ODDS = 5.0, 3.0, 7.0
 _PROMISING = 4.0
 _MOST_STEPS, _HOPELESS = 5, 30.0
 _MOST_RIVALS, _MOST_TIES, _MOST_ROUNDS = 5, 8, 4
-SETTLED_ODDS = 3.0
+_SETTLED_ODDS = 3.0
 UNSEEN_PROBABILITY = round(float(expit(_SWITCH_ODDS)), 4)
 
 
@@ -131,15 +131,21 @@ class StateSearch:
                 if number in closings:
                     yield from self._rivals(child, thorough=False, ties=False)
 
-    def ranked(self, thorough: bool) -> list[Hypothesis]:
-        """The best first. A `thorough` search tries the ties even where the believed state fits."""
-        found = {frozenset(self._start.states.items()): self._start}
+    def searched(self, thorough: bool) -> tuple[Hypothesis, list[SwitchStates]]:
+        """The best, and the states that come close to it.
+
+        A `thorough` search tries the ties even where the believed state fits. Only the best keeps its power
+        flow, which on a large feeder takes tens of megabytes.
+        """
         best = self._start
+        costs = {frozenset(best.states.items()): best.cost}
         for _ in range(_MOST_ROUNDS):
-            for rival in self._rivals(best, thorough or not best.fits, ties=True):
+            parent = best
+            for rival in self._rivals(parent, thorough or not parent.fits, ties=True):
                 key = frozenset(rival.states.items())
-                found[key] = min(found.get(key, rival), rival, key=lambda one: one.cost)
-            parent, best, thorough = best, min(found.values(), key=lambda one: one.cost), False
+                costs[key] = min(costs.get(key, np.inf), rival.cost)
+                best = rival if rival.cost < best.cost else best
             if best is parent:
                 break
-        return sorted(found.values(), key=lambda one: one.cost)
+            thorough = False
+        return best, [dict(key) for key, cost in costs.items() if cost < best.cost + _SETTLED_ODDS]
