@@ -12,7 +12,7 @@ from scipy.special import expit
 from streamid._core.arrays import Indices, Mask, Reals
 from streamid._detection.records.jump import LoadSteps, surprise
 from streamid._detection.records.jump_monitor import MARGIN
-from streamid._engine.records.open_alarms import NAMING_PROBABILITY
+from streamid._engine.records.alarms.open_alarms import NAMING_PROBABILITY
 from streamid._estimation.records.gaussian import Whitener
 from streamid._estimation.records.states.operations import Operation, Repertoire, Signatures
 from streamid._estimation.records.unknowns import priors

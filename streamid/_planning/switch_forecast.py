@@ -13,7 +13,7 @@ from streamid._core.arrays import Complexes
 from streamid._detection.records.jump import Jump
 from streamid._detection.records.jump_monitor import MARGIN, View, Windows
 from streamid._detection.records.jump_verdict import Kind, Trial, Verdict
-from streamid._engine.records.open_alarms import NAMING_PROBABILITY
+from streamid._engine.records.alarms.open_alarms import NAMING_PROBABILITY
 from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES
 from streamid._estimation.records.corrected_model import CorrectedModel
 from streamid._estimation.records.states.operations import Operation, Repertoire, Switching, is_switch

@@ -8,7 +8,7 @@ from streamid._core.settings import Settings
 from streamid._engine.control_room.reconciler import RECONCILER, Reconciler
 from streamid._engine.control_room.switch_report import SwitchReport
 from streamid._engine.control_room.switchgear import switchgear_of
-from streamid._engine.records.equipment_states import switch_states
+from streamid._engine.records.description.equipment_states import switch_states
 from streamid._service.checkpoints.codec import dump, load
 from tests.records.grids import records_of
 

@@ -22,7 +22,9 @@ _REFINED = 12  # so many of the best are tried with each pole's size and angle a
 # Load that gets its supply back draws an inrush and then more than before: by this share on average, and
 # with this deviation in P and in Q.
 _PICKUP, _PICKUP_DEVIATION = 0.15, 0.4
-_BANK_ODDS = 3.0  # as a logarithm: banks are switched daily, and switches a few times a month
+# The logarithm of how much likelier than other switches a bank is to be worked, or one that is out of its
+# recorded state to go back.
+_DUE_ODDS = 3.0
 _WORKING_PU = 0.8  # below this, loads drop out
 # In squares of the whitened jump: the least that is seen, and the penalty on a tie's current being free.
 _LEAST_SQUARES, _FREE_CURRENT = 9.0, 12.0
@@ -162,8 +164,9 @@ class Outcome:
 
     @property
     def log_posterior(self) -> float:
-        first = self.at.channels.network.elements[self.switching[0].element]
-        return self.log_prior + _BANK_ODDS * isinstance(first, Capacitor) - self.score.total
+        first = self.switching[0].element
+        is_due = isinstance(self.at.channels.network.elements[first], Capacitor) or first not in self.states
+        return self.log_prior + _DUE_ODDS * is_due - self.score.total
 
     @cached_property
     def power_va(self) -> Complexes:

@@ -12,9 +12,9 @@ from streamid._core.frames import Terminal
 from streamid._core.messages import Model
 from streamid._core.settings import Settings
 from streamid._core.wording import listed
-from streamid._engine.records.equipment_states import called
-from streamid._engine.records.open_alarms import OpenAlarm
-from streamid._engine.records.records_model import Description, Heading, empty_model
+from streamid._engine.records.alarms.open_alarms import OpenAlarm
+from streamid._engine.records.description.equipment_states import called
+from streamid._engine.records.description.records_model import Description, Heading, empty_model
 from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES
 from streamid._estimation.records.corrected_model import CorrectedModel
 from streamid._estimation.records.learner import FIRST_MEAN_BLOCKS, Learned, TapStep

@@ -26,13 +26,13 @@ from streamid._core.serialisers import (
 )
 from streamid._detection.records.jump_monitor import Deferred, JumpMonitor, Suspicion, Windows
 from streamid._engine.blind.blind_state import PRESENCE
-from streamid._engine.records.alarm_book import AlarmBook
-from streamid._engine.records.device_book import DeviceBook
+from streamid._engine.records.alarms.alarm_book import AlarmBook
+from streamid._engine.records.alarms.device_book import DeviceBook
+from streamid._engine.records.alarms.open_alarms import OpenAlarm
+from streamid._engine.records.description.records_model import Heading
 from streamid._engine.records.frame_intake import Intake
 from streamid._engine.records.gathering import Gathering
-from streamid._engine.records.open_alarms import OpenAlarm
 from streamid._engine.records.records_job import Knowledge, RecordsJob, Segment
-from streamid._engine.records.records_model import Heading
 from streamid._estimation.records.corrected_model import CorrectedModel, Evidence
 from streamid._estimation.records.fitting.step_model import Variances
 from streamid._estimation.records.gaussian import Information

@@ -15,13 +15,14 @@ from streamid._detection.limits import Limits
 from streamid._detection.records.jump_monitor import Cleared, Finding, JumpMonitor, Unwatched
 from streamid._detection.records.jump_verdict import Kind
 from streamid._engine.contract import Snapshot, Watched
-from streamid._engine.records import records_events, records_state
-from streamid._engine.records.alarm_book import AlarmBook
-from streamid._engine.records.device_book import DeviceBook
+from streamid._engine.records import records_state
+from streamid._engine.records.alarms import records_events
+from streamid._engine.records.alarms.alarm_book import AlarmBook
+from streamid._engine.records.alarms.device_book import DeviceBook
+from streamid._engine.records.description.records_model import Heading
 from streamid._engine.records.frame_intake import Intake
 from streamid._engine.records.gathering import Gathering
 from streamid._engine.records.records_job import Knowledge, RecordsJob, Refreshed
-from streamid._engine.records.records_model import Heading
 from streamid._estimation.records.unknowns.preparation import on_three_phases
 from streamid._measurement.channels import recorded_hookups
 from streamid._measurement.records import Records

@@ -19,6 +19,8 @@ from streamid._network.equivalents import as_three_phase
 from streamid._network.network import Network
 from streamid._network.sequences import BALANCED
 
+MOST_BUSES = 32_000
+
 Wiring = Mapping[
     Terminal, tuple[tuple[int, ...], bool]
 ]  # the conductors, and whether the current is reversed
@@ -50,6 +52,11 @@ class Installation:
     def corrections(self, records: Records, settings: Settings) -> Corrections:
         """Raises `UnsupportedError` for records that no power flow can be set up from."""
         network = records.network
+        if len(network.buses) > MOST_BUSES:
+            raise UnsupportedError(
+                f"the records have {len(network.buses):,} buses, and this method takes {MOST_BUSES:,}: "
+                "give each feeder a grid of its own"
+            )
         if unknown := ["–".join(line.buses) for line in network.all(Line).values() if not line.has_impedance]:
             raise UnsupportedError(f"the records give no impedance for line {listed(unknown)}")
         recorded = recorded_hookups(records, self.terminals)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from streamid._core.messages import CapacitorState, Difference, SwitchState, TapState
-from streamid._engine.records.open_alarms import OpenAlarm
+from streamid._engine.records.alarms.open_alarms import OpenAlarm
 from streamid._estimation.records.corrected_model import CorrectedModel
 from streamid._estimation.records.states.operations import Signatures, is_switch
 from streamid._estimation.records.states.state_search import UNSEEN_PROBABILITY, StateSearch

@@ -14,7 +14,8 @@ from streamid._core.frames import PHASES, Terminal
 from streamid._core.ids import stable_id
 from streamid._core.settings import Method, Settings
 from streamid._core.wording import listed
-from streamid._engine.records.equipment_states import (
+from streamid._engine.records.alarms.open_alarms import OpenAlarm
+from streamid._engine.records.description.equipment_states import (
     capacitor_states,
     probabilities,
     state_differences,
@@ -22,7 +23,6 @@ from streamid._engine.records.equipment_states import (
     tap_states,
     unsupplied_buses,
 )
-from streamid._engine.records.open_alarms import OpenAlarm
 from streamid._engine.reporting.model_parts import matrix
 from streamid._engine.reporting.network_parts import NetworkParts, network_parts
 from streamid._estimation.records.corrected_model import CorrectedModel

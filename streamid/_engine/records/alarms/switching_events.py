@@ -12,8 +12,8 @@ import numpy as np
 from streamid._core.messages import Candidate, Event, EventKind, Pair
 from streamid._core.wording import listed
 from streamid._detection.hypotheses.explanation import Cause
-from streamid._engine.records.equipment_states import called
-from streamid._engine.records.open_alarms import NAMING_PROBABILITY
+from streamid._engine.records.alarms.open_alarms import NAMING_PROBABILITY
+from streamid._engine.records.description.equipment_states import called
 from streamid._engine.reporting.events import clock_time, new_event
 from streamid._estimation.records.states.operations import Operation, Switching, applied, poles_now
 from streamid._network.elements import Capacitor, Line

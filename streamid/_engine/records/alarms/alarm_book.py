@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 from streamid._core.messages import Event
 from streamid._detection.records.jump_monitor import Finding
-from streamid._engine.records import switching_events
-from streamid._engine.records.open_alarms import NAMING_PROBABILITY, OpenAlarm
-from streamid._engine.records.switching_events import Told, switching_between
+from streamid._engine.records.alarms import switching_events
+from streamid._engine.records.alarms.open_alarms import NAMING_PROBABILITY, OpenAlarm
+from streamid._engine.records.alarms.switching_events import Told, switching_between
 from streamid._estimation.records.states.operations import applied
 from streamid._network.nodal import NodalEquations
 from streamid._network.switch_states import SwitchStates

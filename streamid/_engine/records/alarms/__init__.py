@@ -1,0 +1,1 @@
+"""What the operator is told of switchings and devices, and what is still open."""

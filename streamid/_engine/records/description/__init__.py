@@ -1,0 +1,1 @@
+"""A corrected model as the fields of the model message."""
