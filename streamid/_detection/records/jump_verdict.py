@@ -294,8 +294,12 @@ class Trial:
             count = int((probabilities >= _LEAST_PROBABILITY).sum())
             likely = tuple(outcomes[:count]), tuple(probabilities[:count].tolist())
             is_bank = self._is_bank(outcomes[0].switching)
-            # A motor beside a bank gives the same jump, so only its size can speak for the bank at once.
-            closer = max(ordinary.squares - best.squares, 0) / 2 if is_bank and self._fits(ordinary) else 0
+            # A motor beside a bank gives the same jump. If one of that size is plausible, a closer fit says
+            # nothing.
+            is_motor = (
+                self._fits(ordinary) and ordinary.cost < surprise(ordinary.squares, len(self._residual)) + 1
+            )
+            closer = max(ordinary.squares - best.squares, 0) / 2 * (is_bank and is_motor)
             if best.beats(ordinary, margin + closer):
                 return Verdict(Kind.SWITCHING, *likely)
             if is_bank and best.beats(replace(self, loads=self.loads.lasting())._ordinary()[0], margin):

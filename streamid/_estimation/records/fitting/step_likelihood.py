@@ -22,6 +22,9 @@ from streamid._network.nodal import Sparse
 
 # Neighbouring steps share a block's noise, which leaves two thirds of their number independent.
 _INDEPENDENT_SHARE = 2 / 3
+# Unmetered loads are not quite independent, nor Gaussian. So however long they are watched, their steps are
+# worth no more than so many that were; else these flaws would in the end be taken for gains and impedances.
+_MOST_UNMETERED_STEPS = 400
 _EXPONENT_RANK = 5
 _LARGEST_VARIANCE_STEP = 3.0
 
@@ -34,9 +37,10 @@ class StepFit:
     scatter: Reals
     steps: float
 
-    @property
+    @cached_property
     def _count(self) -> float:
-        return _INDEPENDENT_SHARE * self.steps
+        count = _INDEPENDENT_SHARE * self.steps
+        return count / (1 + count / _MOST_UNMETERED_STEPS * self.model.directions.at.has_unmetered_load)
 
     @cached_property
     def whitened(self) -> Reals:
@@ -89,7 +93,10 @@ class StepFit:
         driving = np.hstack([driving, regressors.inputs.toarray()])
         moved = np.ascontiguousarray(flow.jacobian.solve(driving).T).view(complex)
         outputs = [(matrix @ np.ascontiguousarray(at.term_outputs).view(float)).view(complex)]
-        signals, coefficients = [(at.term_signals @ moved.T).T], [at.term_coefficients]
+        # In the steps a capacitor cannot be told from how the unmetered loads beside it answer the voltage.
+        shown = ~(at.corrections.is_bank & at.has_unmetered_load)
+        signals = [(at.term_signals @ moved.T).T]
+        coefficients = [at.term_coefficients @ sparse.diags_array(shown * 1.0)]
         # The exponents act on every load, but nearly all of that lies along a few directions.
         across = flow.equations.legs.across @ moved[:, : flow.equations.node_count].T
         relative = (across * (flow.leg_v.conj() / (np.abs(flow.leg_v) ** 2 + 1))[:, None]).real

@@ -76,6 +76,10 @@ def reviewed(
     if calm and not StateSearch(model, signatures, surer).has_rival:
         return Review(learned, states, Standing(searched=True))
     troubled = standing.troubled + 1
+    if surer and not standing.troubled:
+        # The monitor saw nothing, so it may be a load's passing whim. What was learned so far is kept apart.
+        apart = learned if calm else Learned.starting_from(model.following(newest), learned.period_s)
+        return Review(apart, states, replace(standing, troubled=troubled))
     if troubled & standing.troubled and troubled % _LONGEST_PAUSE:
         return Review(learned, states, replace(standing, troubled=troubled))
     model = model.following(newest)

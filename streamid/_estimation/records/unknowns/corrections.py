@@ -140,6 +140,12 @@ class Corrections:
         return len(self.names)
 
     @cached_property
+    def is_bank(self) -> Mask:
+        """(unknowns,): the capacitors' sizes."""
+        banks = [self.shunt_unknowns[index] for index in self.channels.network.all(Capacitor)]
+        return np.isin(np.arange(self.size), banks)
+
+    @cached_property
     def tap_steps(self) -> Reals:
         return np.array([tap.step for tap in self.taps], float)
 

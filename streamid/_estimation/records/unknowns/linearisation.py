@@ -232,6 +232,11 @@ class Linearisation:
         usual_va = max(float(np.abs(self.point.power_va).sum()), float(power_va.max()), 1.0) / size
         return np.append(np.maximum(power_va, 0.01 * usual_va) / volts, volts)
 
+    @property
+    def has_unmetered_load(self) -> bool:
+        channels = self.channels
+        return bool(channels.equations.legs.power_va[channels.leg_terminal < 0].any())
+
     @cached_property
     def live_legs(self) -> Mask:
         return np.asarray(np.abs(self.flow.leg_v) > self.flow.equations.legs.responses.rated_v / 2)
