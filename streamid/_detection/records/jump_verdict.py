@@ -70,9 +70,16 @@ class Trial:
     def _fits(self, score: Score) -> bool:
         return score.squares < _FITS * (len(self.jump.whitener.matrix) + 5)
 
+    @property
+    def _cuts_a_meter(self) -> bool:
+        at = self.jump.model.at
+        had = (np.abs(self.jump.before) > LIVE_PU * at.magnitudes)[at.channels.size :]
+        return bool((self.silent | (had & ~self.jump.live)).any())
+
     def _explains(self, outcome: Outcome) -> bool:
         """An operation has to account for most of the jump."""
-        return self._fits(outcome.score) and outcome.score.squares < self._residual @ self._residual / 2
+        is_most = outcome.score.squares < self._residual @ self._residual / 2
+        return self._fits(outcome.score) and is_most and (outcome.finds_load or self._cuts_a_meter)
 
     @cached_property
     def _whitened_loads(self) -> LoadSteps:

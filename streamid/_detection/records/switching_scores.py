@@ -25,6 +25,7 @@ _PICKUP, _PICKUP_DEVIATION = 0.15, 0.4
 # The logarithm of how much likelier than other switches a bank is to be worked, or one that is out of its
 # recorded state to go back.
 _DUE_ODDS = 3.0
+_LEAST_LEVEL = 0.15  # of the level, against their records, that all loads have
 _WORKING_PU = 0.8  # below this, loads drop out
 # In squares of the whitened jump: the least that is seen, and the penalty on a tie's current being free.
 _LEAST_SQUARES, _FREE_CURRENT = 9.0, 12.0
@@ -186,6 +187,16 @@ class Outcome:
         z = np.where(present, turned_like(z, at.z, live, at.channels.has_angles), at.z)
         reading = z.view(float)[at.used]
         return model.reconfigured(model.mean_fit(at, reading).converged(most_steps=2).at, reading)
+
+    @property
+    def finds_load(self) -> bool:
+        """Whether the consumers that it cuts off drew power. If not, it could explain any small jump."""
+        (had, has), recorded_w = self._supplied_legs, self.at.channels.equations.legs.power_va.real
+        consumers = had & (recorded_w > 0)
+        if not (lost := consumers & ~has).any():
+            return True
+        level = self.power_va.real[consumers].sum() / recorded_w[consumers].sum()
+        return bool(self.power_va.real[lost].sum() > _LEAST_LEVEL * level * recorded_w[lost].sum())
 
     @property
     def load_w(self) -> tuple[float, float]:

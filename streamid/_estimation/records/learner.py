@@ -170,10 +170,11 @@ class Learned:
 
     def _fitted(self, scatter: Reals, steps: float) -> Learned:
         model, before = self.model, self.model.evidence.steps
+        of_steps = StepFit(model.step_model, scatter, steps)
         start = JointFit(
-            StepFit(model.step_model, scatter, steps),
+            of_steps,
             replace(model.mean, corrections=None),
-            self.earlier.of_steps.faded(self.stretch.kept),
+            self.earlier.of_steps.faded(self.stretch.kept * of_steps.room),
         )
         fit, information, mean_root, converged = start.converged(
             _SCORING_STEPS if before else _FIRST_SCORING_STEPS

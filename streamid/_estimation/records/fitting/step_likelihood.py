@@ -42,6 +42,11 @@ class StepFit:
         count = _INDEPENDENT_SHARE * self.steps
         return count / (1 + count / _MOST_UNMETERED_STEPS * self.model.directions.at.has_unmetered_load)
 
+    @property
+    def room(self) -> float:
+        """The share of what earlier steps showed that still counts beside these, with the same flaws."""
+        return 1 - self._count / _MOST_UNMETERED_STEPS / 2 * self.model.directions.at.has_unmetered_load
+
     @cached_property
     def whitened(self) -> Reals:
         """The steps' covariance, which is the identity where the model is right."""
