@@ -24,12 +24,12 @@ def _watched(circuit, frames):
     """In a process of its own, so that the memory is the engine's alone."""
     threadpool_limits(1)
     edges, marks_s = np.searchsorted(frames.time_s - frames.time_s[0], [START_S + 1, STEADY_S, END_S]), []
-    started_s, messages = time.perf_counter(), []
+    started_s, messages = time.process_time(), []
     engine = Engine("grid", SETTINGS, records_of(circuit.master, circuit.meters))
     for start, stop in zip([0, *edges[:-1]], edges, strict=True):
         for row in range(start, stop, 500):
             messages = [*messages[-1:], *engine.push(frames[row : min(row + 500, stop)])]
-        marks_s.append(time.perf_counter() - started_s)
+        marks_s.append(time.process_time() - started_s)
     return [
         f"{marks_s[0]:.1f}",
         f"{(marks_s[1] - marks_s[0]) / (STEADY_S - START_S):.1%}",
@@ -49,5 +49,12 @@ def row(buses):
 
 
 def run() -> None:
-    header = ["Buses", "First model, s", "Core, first two minutes", "Core, next five", "Peak, MB", "Status"]
-    table("Six PMUs", header, map(row, (300, 3000, 10000)))
+    header = [
+        "Buses",
+        "First model, processor s",
+        "Core, first two minutes",
+        "Core, next five",
+        "Peak, MB",
+        "Status",
+    ]
+    table("Six PMUs", header, map(row, (3000,)))

@@ -43,8 +43,8 @@ def entries_of(matrix: Sparse) -> SparseEntries:
     """At these sizes scipy's own conversions cost more than the arithmetic."""
     matrix = matrix if matrix.format in ("csr", "csc") else matrix.tocsr()
     major = np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
-    places = (major, matrix.indices) if matrix.format == "csr" else (matrix.indices, major)
-    return SparseEntries(*places, matrix.data)
+    rows, columns = (major, matrix.indices) if matrix.format == "csr" else (matrix.indices, major)
+    return SparseEntries(rows, columns, matrix.data)
 
 
 class Placement(NamedTuple):

@@ -35,7 +35,7 @@ def _real(
             rows += [2 * row, 2 * row, 2 * row + 1, 2 * row + 1]
             columns += [2 * column, 2 * column + 1, 2 * column, 2 * column + 1]
             values += [value.real, -sign * value.imag, value.imag, sign * value.real]
-    row, column, value = map(np.concatenate, (rows, columns, values))
+    row, column, value = np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
     kept = value != 0
     return sparse.csc_array((value[kept], (row[kept], column[kept])), shape=(2 * shape[0], 2 * shape[1]))
 

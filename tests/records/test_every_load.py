@@ -172,3 +172,11 @@ def test_lines_without_impedance_are_named():
     feeder, frames = plain_feeder(1)
     records = Records(Network.of([equivalent_line(line.ends) for line in feeder.lines], equivalent=True))
     assert "no impedance for line" in identify_frames([frames], "grid", SETTINGS, records).reason
+
+
+def test_records_past_the_limit_of_buses_are_refused_by_name():
+    feeder, frames = plain_feeder(1)
+    spurs = [equivalent_line((feeder.source, f"spur {k}"), 1 + 1j) for k in range(10_000)]
+    network = Network.of([*line_list(feeder, 1).network.elements, *spurs], equivalent=True)
+    model = identify_frames([frames[:50]], "grid", SETTINGS, Records(network))
+    assert "10,010 buses, and this method takes 10,000" in model.reason

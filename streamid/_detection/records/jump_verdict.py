@@ -78,7 +78,7 @@ class Trial:
 
     def _explains(self, outcome: Outcome) -> bool:
         """An operation has to account for most of the jump."""
-        is_most = outcome.score.squares < self._residual @ self._residual / 2
+        is_most = outcome.score.squares < float(self._residual @ self._residual) / 2
         return self._fits(outcome.score) and is_most and (outcome.finds_load or self._cuts_a_meter)
 
     @cached_property
@@ -304,7 +304,8 @@ class Trial:
             # A motor beside a bank gives the same jump. If one of that size is plausible, a closer fit says
             # nothing.
             is_motor = (
-                self._fits(ordinary) and ordinary.cost < surprise(ordinary.squares, len(self._residual)) + 1
+                self._fits(ordinary)
+                and ordinary.cost < float(surprise(ordinary.squares, len(self._residual))) + 1
             )
             closer = max(ordinary.squares - best.squares, 0) / 2 * (is_bank and is_motor)
             if best.beats(ordinary, margin + closer):

@@ -19,7 +19,7 @@ from streamid._network.equivalents import as_three_phase
 from streamid._network.network import Network
 from streamid._network.sequences import BALANCED
 
-MOST_BUSES = 32_000
+MOST_BUSES = 10_000
 
 Wiring = Mapping[
     Terminal, tuple[tuple[int, ...], bool]
