@@ -9,7 +9,7 @@ from engine_experiments import accuracy, awkward, quiet, speed, switching
 from threadpoolctl import threadpool_limits
 
 from benchmarks import plan
-from benchmarks.records_experiments import large_feeders, operations, quiet_week
+from benchmarks.records_experiments import corrections, large_feeders, operations, quiet_week
 from benchmarks.reporting import chosen
 
 
@@ -23,6 +23,7 @@ BENCHMARKS = {
     "awkward": awkward.run,
     "quiet": quiet.run,
     "speed": speed.run,
+    "corrections": corrections.run,
     "operations": operations.run,
     "quiet-week": quiet_week.run,
     "large-feeders": large_feeders.run,

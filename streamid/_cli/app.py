@@ -22,6 +22,7 @@ from streamid._cli.commands.identify import identify
 from streamid._cli.commands.inspect import inspect
 from streamid._cli.commands.plan import plan
 from streamid._cli.commands.replay import replay
+from streamid._cli.commands.report import report
 from streamid._cli.commands.reset import reset
 from streamid._cli.commands.run import run
 from streamid._cli.commands.schema import schema
@@ -50,6 +51,7 @@ app.command()(inspect)
 app.command()(plan)
 app.command()(convert)
 app.command()(export)
+app.command()(report)
 app.command()(compare)
 app.command()(schema)
 

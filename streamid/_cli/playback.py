@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,11 +14,13 @@ from streamid._core.errors import InputError
 from streamid._core.frames import Frames, Terminal
 from streamid._core.settings import Method, Settings
 from streamid._io.archive.folders import frame_files, is_archive
-from streamid._io.decoding.column_layout import VoltageOnly
+from streamid._io.decoding.column_layout import ActiveOnly, VoltageOnly
 from streamid._io.importers.reference_file import read_records
+from streamid._io.recordings.interleaving import interleaved, is_readings
 from streamid._io.recordings.recording import Recording, read_recording
 from streamid._io.text.read_options import ReadOptions
 from streamid._measurement.alignment.aligner import Aligner
+from streamid._measurement.alignment.held_readings import of_kind
 from streamid._measurement.records import Records
 
 
@@ -67,12 +69,59 @@ def open_recording(
 
 def warn_of_voltages_alone(terminals: Iterable[Terminal]) -> None:
     """For a command that sends to the service, and so cannot know the grid's method."""
-    if lacking := [str(terminal) for terminal in terminals if isinstance(terminal, VoltageOnly)]:
-        tell(
-            f"warning: there is no current at terminal {lacking[0]!r}"
-            + f" and {len(lacking) - 1} more" * (len(lacking) > 1)
-            + "; the service rejects such frames unless the grid's method is records"
-        )
+    terminals = list(terminals)
+    for kind, what in ((VoltageOnly, "current"), (ActiveOnly, "Q")):
+        if lacking := [str(terminal) for terminal in terminals if isinstance(terminal, kind)]:
+            tell(
+                f"warning: there is no {what} at terminal {lacking[0]!r}"
+                + f" and {len(lacking) - 1} more" * (len(lacking) > 1)
+                + "; the service rejects such frames unless the grid's method is records"
+            )
+
+
+@contextmanager
+def played(
+    recording: Recording,
+    method: Method,
+    play: Callable[[Recording], AbstractContextManager[Iterator[Frames]]],
+    doing: str,
+    *,
+    prints: bool = False,
+) -> Iterator[Iterator[Frames]]:
+    """The chunks that `play` gives. With `records`, smart meters go round it, in chunks of their own."""
+    meters = recording.of_kind(angles=False) if method is Method.RECORDS else None
+    if meters is None:
+        with play(recording) as chunks:
+            yield chunks
+    elif (pmus := recording.of_kind(angles=True)) is None:
+        with with_progress(meters, doing, prints=prints) as chunks:
+            yield (own for chunk in chunks if len(own := of_kind(chunk, angles=False)))
+    else:
+        with play(pmus) as chunks:
+            yield interleaved(
+                (of_kind(chunk, angles=True) for chunk in chunks),
+                (of_kind(chunk, angles=False) for chunk in meters),
+            )
+        for warning in meters.warnings:
+            tell(f"warning: {warning}")
+
+
+def is_beside_pmus(chunk: Frames, recording: Recording) -> bool:
+    """Whether it holds smart meters' readings that are out of the frames' time order."""
+    return is_readings(chunk) and any(terminal.angles for terminal in recording.terminals)
+
+
+def for_engine(
+    recording: Recording, setup: Setup, doing: str, *, prints: bool = False
+) -> AbstractContextManager[Iterator[Frames]]:
+    """As the service would give it to the grid's engine."""
+    return played(
+        recording,
+        setup.settings.method,
+        lambda own: aligned(own, setup.wait_s, doing, prints=prints),
+        doing,
+        prints=prints,
+    )
 
 
 @contextmanager

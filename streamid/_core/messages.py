@@ -117,6 +117,21 @@ class PhaseLabels(Part):
 
     bus: str
     mapping: dict[str, str] = Field(description="From the device's label to the phase it is really on.")
+    device: str | None = Field(None, description="A smart meter's, where `bus` is that of the records.")
+    load: str | None = Field(None, description="The records' load that this meter reads.")
+    residual_v: dict[str, float] = Field(
+        {}, description="For each phase: how far the meter's steps of voltage are from that phase's, as RMS."
+    )
+
+
+class Stray(Part):
+    """A smart meter whose voltage does not move with that of its place in the records."""
+
+    device: str
+    bus: str
+    load: str | None = None
+    likely_bus: str | None = Field(None, description="Null if it is fed from outside the records.")
+    summary: str
 
 
 class SwitchState(Part):
@@ -158,6 +173,7 @@ class MeterPlace(Part):
     device: str
     bus: str
     element: str | None = Field(None, description="Whose current it reads; null for the bus's injection.")
+    phase: str | None = Field(None, description="That of a single-phase meter which names none.")
 
 
 class Fit(Part):
@@ -177,6 +193,12 @@ class Difference(Part):
     recorded_r_ohm: float | None = None
     recorded_x_ohm: float | None = None
     summary: str
+    lines: list[str] = Field([], description="With records: those whose sum the impedances are of.")
+    r_ohm: float | None = None
+    x_ohm: float | None = None
+    r_std_ohm: float | None = None
+    x_std_ohm: float | None = None
+    conductor: str | None = Field(None, description="One of the records' that would fit on the line `name`.")
 
 
 class Model(Part):
@@ -215,6 +237,7 @@ class Model(Part):
     capacitors: list[CapacitorState] = []
     taps: list[TapState] = []
     meters: list[MeterPlace] = []
+    strays: list[Stray] = []
     unsupplied: list[str] = Field([], description="The records' buses that lack supply on some phase.")
     differences: list[Difference] | None = Field(None, description="From the records, if any were given.")
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -49,7 +50,7 @@ class Sequencer:
         self._known = frozenset[tuple[str, str]]()
         self._checked: tuple[Terminal, ...] | None = None
         self._offered_s = self._now_s = self._asked_s = self._adoption_s = -math.inf
-        self._refresh_due = self._closing = False
+        self._refresh_due = self._closing = self._has_rate = self._has_pmus = False
         self._frames, self._period_s, self._peak = 0, 1.0, 0.0
         self._reconciler = self._new_reconciler()
 
@@ -70,6 +71,14 @@ class Sequencer:
         """Raises `InputError`, and changes nothing, unless the frames go on in time order."""
         if not len(frames):
             return
+        if self._settings.method is Method.RECORDS:
+            # Smart meters keep no order with the PMUs.
+            if not any(terminal.angles for terminal in frames.terminals):
+                if self._has_pmus or frames.time_s[0] <= self._offered_s:
+                    self.add_readings(frames)
+                    return
+            elif not self._has_pmus and all(terminal.angles for terminal in frames.terminals):
+                self._offered_s = -math.inf
         if not (frames.time_s[0] > self._offered_s and (frames.time_s[1:] > frames.time_s[:-1]).all()):
             later = frames.time_s > np.append(self._offered_s, frames.time_s[:-1])
             raise InputError(
@@ -80,10 +89,27 @@ class Sequencer:
         self._offered_s, self._peak = float(frames.time_s[-1]), 0.0
         if self._pacer and not len(frames := self._pacer.paced(frames)):
             return
-        if self._tracker is None and len(frames := self._after_first(frames)) < _FRAMES_FOR_RATE:
+        if self._settings.method is Method.RECORDS and not len(frames := self._without_smart_meters(frames)):
+            return
+        if not self._has_rate and len(frames := self._after_first(frames)) < _FRAMES_FOR_RATE:
             self._first = frames
         else:
             self._queue(frames)
+
+    def add_readings(self, frames: Frames) -> None:
+        """Of smart meters, in any order and however late. Only the method `records` takes them so."""
+        if self._settings.method is not Method.RECORDS or not len(frames):
+            return
+        self._count(frames.terminals)
+        self._tracker = self._tracker or self._new_tracker()
+        assert isinstance(self._tracker, RecordsTracker)
+        self._tracker.add_readings(frames, self._has_pmus)
+        self._asked_s = -math.inf
+        if not self._has_pmus and (newest_s := float(frames.time_s.max())) > self._now_s:
+            self._refresh_due |= self._now_s > -math.inf and newest_s >= next_tick_s(
+                self._now_s, self._step_s
+            )
+            self._now_s = newest_s
 
     def tell(self, report: SwitchReport) -> None:
         """It counts after the frames so far, and not before its own time. Needs `switch_reports`."""
@@ -168,7 +194,8 @@ class Sequencer:
         cls, snapshot: Snapshot, grid: str, settings: Settings, records: Records, *, same_records: bool
     ) -> Self:
         given = {"grid": grid, "settings": settings, "records": records, "same_records": same_records}
-        return _stored(cls).read({"reconciler": None} | snapshot, given)
+        of_format_1 = {"reconciler": None, "has_rate": snapshot["tracker"] is not None, "has_pmus": False}
+        return _stored(cls).read(of_format_1 | snapshot, given)
 
     @property
     def _step_s(self) -> float:
@@ -211,11 +238,29 @@ class Sequencer:
         messages = self._reconciled(events)
         return [*messages, *self._reconciler.at_frame(self._now_s)] if self._reconciler else messages
 
-    def _admit(self, terminals: tuple[Terminal, ...]) -> None:
-        """Refuses too many terminals. Without records, starts again at the pace of the first smart meter."""
+    def _count(self, terminals: tuple[Terminal, ...]) -> set[tuple[str, str]]:
         own = {(terminal.bus, terminal.phase) for terminal in terminals}
         if not 0 < (count := len(own | self._known)) <= MAX_TERMINALS:
             raise InputError(f"a grid has 1 to {MAX_TERMINALS} terminals, and this one would have {count}")
+        self._known |= own
+        return own
+
+    def _without_smart_meters(self, frames: Frames) -> Frames:
+        """The PMUs' rows alone, once there are any. The other readings are taken as late ones."""
+        has_angles = np.array([terminal.angles for terminal in frames.terminals])
+        if not self._has_pmus and np.isfinite(frames.v[:, has_angles]).any():
+            self._has_pmus, self._has_rate, self._first = True, False, None
+        if has_angles.all() or not (self._has_pmus or has_angles.any()):
+            return frames
+        pmus, smart = (frames.on(tuple(compress(frames.terminals, own))) for own in (has_angles, ~has_angles))
+        of_pmus, of_smart = (np.asarray(np.isfinite(own.v).any(axis=1)) for own in (pmus, smart))
+        self.add_readings(smart[of_smart])
+        # A row without any reading is an outage of the PMUs.
+        return pmus[of_pmus | (~of_smart & self._has_pmus)]
+
+    def _admit(self, terminals: tuple[Terminal, ...]) -> None:
+        """Refuses too many terminals. Without records, starts again at the pace of the first smart meter."""
+        own = self._count(terminals)
         blind = self._settings.method is not Method.RECORDS
         if blind and self._pacer is None and not all(terminal.angles for terminal in terminals):
             self._pacer = Pacer()
@@ -224,7 +269,8 @@ class Sequencer:
 
     def _start_again(self) -> None:
         self._tracker = self._first = self._checked = None
-        self._known, self._frames, self._refresh_due = frozenset(), 0, False
+        self._known, self._frames = frozenset(), 0
+        self._refresh_due = self._has_rate = self._has_pmus = False
 
     def _after_first(self, frames: Frames) -> Frames:
         if self._first is None:
@@ -234,10 +280,14 @@ class Sequencer:
         return Frames(np.append(a.time_s, b.time_s), terminals, np.vstack([a.v, b.v]), np.vstack([a.i, b.i]))
 
     def _queue(self, frames: Frames) -> None:
-        if self._tracker is None:
+        if not self._has_rate:
             steps = np.sort(np.diff(frames.time_s[:_FRAMES_FOR_RATE]))
             self._period_s = max(float(steps[(len(steps) - 1) // 2]), 1e-3) if len(steps) else 1.0
-            self._tracker = self._new_tracker()
+            self._has_rate, self._frames = True, 0
+            if isinstance(self._tracker, RecordsTracker):
+                self._tracker.set_period(self._period_s)
+            else:
+                self._tracker = self._new_tracker()
         if not self._frames or frames.time_s[0] < self._now_s:
             self._now_s = float(frames.time_s[0])
         self._first, self._backlog = None, frames
@@ -253,6 +303,8 @@ def _stored(kind: type[Kind]) -> Record[Kind]:
     return Record(
         kind,
         "prompt _offered_s _now_s _asked_s _adoption_s _refresh_due _closing _frames _period_s _peak",
+        _has_rate=PLAIN,
+        _has_pmus=PLAIN,
         _tracker=optional(_TRACKER),
         _reconciler=optional(RECONCILER),
         _pacer=optional(PACER),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -46,6 +46,16 @@ def truncated_filter(scatter: Complexes, deviation: Reals, rank: int) -> Filter:
     )
 
 
+def laplacian_filter(scatter: Complexes, deviation: Reals, phase: Indices) -> Filter:
+    """The postfiltered estimate, for terminals at one voltage level whose currents are counted inwards."""
+    scatter, volts = scatter.copy(), slice(len(phase), None)
+    if (phase != phase[0]).any():
+        # A balanced source never moves one phase alone, but it is known that no current would follow.
+        scatter[volts, volts] += (phase[:, None] == phase) * scatter.diagonal()[volts].real.mean()
+    found = truncated_filter(scatter, deviation, len(phase))
+    return replace(found, admittance=laplacian(found.admittance, phase))
+
+
 def wiener_filter(regression: ImpedanceRegression, moments: Moments) -> Filter:
     """The postfiltered estimate among the terminals that carry current; the others' rows are zero."""
     layout = regression.layout
@@ -54,13 +64,8 @@ def wiener_filter(regression: ImpedanceRegression, moments: Moments) -> Filter:
     # Referred to the source's level and counted inwards, so that the matrix is a Laplacian.
     referred = np.append(regression.sign[kept] * level.conj(), 1 / level)
     scatter = moments.scatter[np.ix_(channels, channels)] * np.outer(referred, referred.conj())
-    if layout.width > 1:
-        # A balanced source never moves one phase alone, but it is known that no current would follow.
-        phase, volts = layout.phase[kept], slice(len(kept), None)
-        scatter[volts, volts] += (phase[:, None] == phase) * scatter.diagonal()[volts].real.mean()
-    found = truncated_filter(
-        scatter, np.sqrt(regression.noise.variance[channels]) * np.abs(referred), len(kept)
-    )
+    deviation = np.sqrt(regression.noise.variance[channels]) * np.abs(referred)
+    found = laplacian_filter(scatter, deviation, layout.phase[kept])
     y = np.zeros((layout.size, layout.size), complex)
-    y[np.ix_(kept, kept)] = laplacian(found.admittance, layout.phase[kept]) / np.outer(level.conj(), level)
-    return Filter(y, found.rank, found.truncation_loss, found.condition_number)
+    y[np.ix_(kept, kept)] = found.admittance / np.outer(level.conj(), level)
+    return replace(found, admittance=y)

@@ -69,15 +69,23 @@ def recorded_hookups(records: Records, terminals: Sequence[Terminal]) -> dict[Te
         namesakes = [k for k in network.find_elements(terminal.bus) if k in here]
         if meter.element is None and len(here) > 1 and len(namesakes) == 1:
             meter = meter._replace(element=namesakes[0])
-        for index in [meter.element] if meter.element is not None else here if len(here) == 1 else []:
-            own = {
-                c for port in network.elements[index].ports if port.bus == meter.bus for c in port.conductors
-            }
+        if read := [meter.element] if meter.element is not None else here:
+            ports = (port for index in read for port in network.elements[index].ports)
+            own = {c for port in ports if port.bus == meter.bus for c in port.conductors}
             phases = tuple(c for c in phases if c in own)
         unnamed = f"device {terminal.bus} names no phase, and bus {meter.bus} has {len(phases)}"
         return Hookup(meter, phases) if len(phases) in (1, 3) else unnamed
 
     return {terminal: hookup(terminal) for terminal in terminals}
+
+
+def loads_read(network: Network, meters: Sequence[Meter]) -> list[dict[int, Load]]:
+    """For each meter, the loads whose current it reads; none if it reads a line's."""
+    loads, at_bus = network.all(Load), _loads_at(network)
+    return [
+        {index: loads[index] for index in at_bus.get(meter.bus, []) if meter.element in (None, index)}
+        for meter in meters
+    ]
 
 
 def _reads_injection(network: Network, meter: Meter) -> bool:
@@ -206,6 +214,19 @@ class Channels:
                 own = [read.get((index, conductor), -1) for conductor in leg if conductor != GROUND]
                 found.append(min(own, default=-1))
         return np.array(found, int)
+
+    @cached_property
+    def recorded_tangents(self) -> Reals:
+        """(n,): Q over P of the consumers that each terminal reads."""
+        power_va, read = (
+            self.equations.legs.power_va,
+            (self.leg_terminal >= 0) & (self.equations.legs.power_va.real > 0),
+        )
+        p, q = (
+            np.bincount(self.leg_terminal[read], part[read], self.size)
+            for part in (power_va.real, power_va.imag)
+        )
+        return np.asarray(q / np.where(p > 0, p, 1))
 
     @cached_property
     def load_currents(self) -> Sparse:

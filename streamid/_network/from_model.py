@@ -47,7 +47,7 @@ class ModelPlaces:
             *((one.from_, one.to) for one in self.switches),
         ]
         self.joined = dict.fromkeys(bus for pair in ends for bus in pair)
-        self._labels = {labels.bus: labels.mapping for labels in model.phase_labels}
+        self._labels = {labels.device or labels.bus: labels.mapping for labels in model.phase_labels}
         self._meters = {meter.device: meter for meter in model.meters}
         self.equivalent = not any(line.phase_matrix for line in self._lines) and not any(
             self._parsed(name).phase for name in model.terminals
@@ -60,7 +60,10 @@ class ModelPlaces:
     def of_terminal(self, name: str) -> Port:
         """Where a device's terminal really is. One that names no phase is on them all."""
         device, phase, _ = self._parsed(name)
-        real = self._labels.get(device, {}).get(phase, phase)
+        mapping = self._labels.get(device, {})
+        # A single-phase meter need not name its phase.
+        real = next(iter(mapping.values())) if not phase and len(mapping) == 1 else mapping.get(phase, phase)
+        real = real or (self._meters[device].phase or "" if device in self._meters else "")
         if real not in ("", *PHASES):
             raise InputError(f"phase_labels of bus {device!r}: {real!r} is not a, b or c")
         bus = self._meters[device].bus if device in self._meters else device

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import TypeVar
 
 from streamid._core.arrays import Mask
 from streamid._network.elements import Element
@@ -11,6 +12,7 @@ from streamid._network.nodal import NodalEquations
 
 # For each element that is not as recorded, its open poles: places among the conductors of a port.
 SwitchStates = Mapping[int, frozenset[int]]
+_Switched = TypeVar("_Switched", bound=Element)
 
 
 def open_poles(element: Element) -> frozenset[int]:
@@ -21,7 +23,7 @@ def all_poles(element: Element) -> frozenset[int]:
     return frozenset(k for k, conductor in enumerate(element.ports[0].conductors) if conductor)
 
 
-def with_open_poles(element: Element, poles: frozenset[int]) -> Element:
+def with_open_poles(element: _Switched, poles: frozenset[int]) -> _Switched:
     if poles == open_poles(element):
         return element
     ends = ((number, port.conductors[pole]) for number, port in enumerate(element.ports) for pole in poles)

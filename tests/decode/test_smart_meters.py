@@ -55,7 +55,8 @@ def test_a_meter_without_voltage_has_no_current():
         (METER | {"7_v_ang": [0.0]}, "both as a PMU"),
         ({"7_v_mag": [230.0], "7_p": [1.0]}, "no column '7_q'"),
         (PMU | {"7_p": [1.0], "7_q": [1.0]}, "no column '7_v_mag'"),
-        ({"7_v_mag": [230.0], "7_p [kWh]": [1.0], "7_q": [1.0]}, "'kWh' is not known"),
+        ({"7_v_mag": [230.0], "7_p [kWh]": [1.0], "7_q": [1.0]}, "one stamp does not tell their interval"),
+        ({"7_v_mag": [230.0], "7_p [kJ]": [1.0], "7_q": [1.0]}, "'kJ' is not known"),
     ],
 )
 def test_tables_that_are_refused(columns, cause):

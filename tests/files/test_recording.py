@@ -217,7 +217,7 @@ def test_a_channel_map_tells_files_with_one_header_apart_by_their_stems(tmp_path
     [
         ("spur,spur", "sprr,spur", "line 6: there is no column 'sprr' in"),
         ("B,,v", "B,n,v", "line 4, column 'phase': 'n' is not a, b, c or empty"),
-        ("B,,v", "B,,p", "line 4, column 'quantity': 'p' is not v or i"),
+        ("B,,v", "B,,s", "line 4, column 'quantity': 's' is not v or i"),
         ("A,,i", "A,,v", "terminal 'A' has 2 voltages"),
         (",scale", ",scael", "line 1: column 'scael' is not one of"),
         ("0.5", "NaN", "line 4, column 'scale': 'NaN' is not a number"),

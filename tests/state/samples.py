@@ -21,6 +21,7 @@ from streamid._service.configuration.config import Config
 from streamid._service.scheduling.pipeline import Pipeline
 from tests.engine.support import only_loads_at, partly_metered, without_angles
 from tests.records import grids
+from tests.records.estates import HOUSEHOLDS, frames_of_table
 from tests.service.harness import frames_of
 from tests.service.runs import FEEDER, RATE_HZ, TIE, records_of, scenario
 
@@ -30,6 +31,7 @@ LEAVES = [b for b in TREE.buses if b == TREE.source or sum(b in line.ends for li
 THREE_PHASE = sim.random_feeder(4, 1, ties=1, three_phase=True)
 QUIET = {"rate_hz": RATE_HZ, "noise": 1e-5}
 QUARTER_HOURS = {"frames_per_row": 45000, "load_spread": 0.3, "load_memory_s": 900, "noise": 2e-4}
+SMART_METERS = as_built(HAMLET.master, 1).load_meters(smart=True)
 OPERATIONS = [Open(55, "line.l3", until_s=72), sim.ClockSlip(78, "pmu5")]
 
 # The scenario, the second at which it is saved, and the settings.
@@ -51,16 +53,25 @@ SAMPLES = {
         72.1,
         {"method": "records"},
     ),
+    "surveyed": (
+        Simulation(as_built(HAMLET.master, 1), SMART_METERS, 900 * 203, (), HOUSEHOLDS, 1),
+        900 * 200,
+        {"method": "records"},
+    ),
 }
 # The samples that are written with records, and must be restored with them.
 RECORDS = {
     "open-alarm": records_of(FEEDER, name="feeder"),
     "records": grids.records_of(HAMLET.master, HAMLET.meters),
+    "surveyed": grids.records_of(HAMLET.master, SMART_METERS),
 }
 
 
 def write(name, story, saved_at_s, settings):
-    frames = frames_of(story.record() if isinstance(story, Simulation) else sim.simulate(story, seed=1))
+    if name == "surveyed":
+        frames = frames_of_table(story.smart_meter_table())
+    else:
+        frames = frames_of(story.record() if isinstance(story, Simulation) else sim.simulate(story, seed=1))
     frames = without_angles(frames) if name == "smart-meters" else frames
     saved = int((frames.time_s < frames.time_s[0] // 3600 * 3600 + saved_at_s - 1e-3).sum())
     pipeline = Pipeline("sample", Config(**settings), RECORDS.get(name))

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from streamid._core.frames import Frames
+from streamid._core.frames import Frames, in_order
 from streamid._core.messages import Event, Model
 from streamid._service.checkpoints.codec import dump, load, unseal
 from streamid._service.checkpoints.versions import MIGRATIONS, VERSION
@@ -27,7 +27,10 @@ def sequel(pipeline, folder):
     """The smart meters' voltages are real only to within rounding, which the service's decoder refuses."""
     table = pa.ipc.open_stream((folder / "sequel.arrows").read_bytes()).read_all().combine_chunks()
     v, i = (table[name].chunk(0).flatten().to_numpy().view(complex).reshape(len(table), -1) for name in "vi")
-    pipeline.accept(Frames(table["time"].to_numpy(), pipeline.state.aligner.terminals, v, i))
+    # Smart meters with records do not pass the aligner.
+    engine = pipeline.state.engine
+    terminals = pipeline.state.aligner.terminals or in_order(engine._tracker._lane.log.pieces)
+    pipeline.accept(Frames(table["time"].to_numpy(), terminals, v, i))
     return [output for output in pipeline.advance() if isinstance(output, Model | Event)]
 
 

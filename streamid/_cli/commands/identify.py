@@ -17,13 +17,13 @@ def identify(
     reading: options.Reading,
 ) -> None:
     """Estimate one model from all of a recording."""
-    from streamid._cli.playback import aligned, load_setup, open_recording
+    from streamid._cli.playback import for_engine, load_setup, open_recording
     from streamid._cli.rendering.model_text import describe_model
     from streamid._engine.batch import identify_frames
 
     setup = load_setup(grid, config, method, reference, reading.options, meters)
     recording = open_recording(files, reading, grid, needs_currents=setup.needs_currents)
-    with aligned(recording, setup.wait_s, "Identifying") as chunks:
+    with for_engine(recording, setup, "Identifying") as chunks:
         model = identify_frames(chunks, grid, setup.settings, setup.reference)
     if as_json:
         show_json(model.model_dump_json())

@@ -42,7 +42,7 @@ def replay(
     reading: options.Reading,
 ) -> None:
     """Run a recording through the service's engine, and print what it would publish."""
-    from streamid._cli.playback import aligned, load_setup, open_recording
+    from streamid._cli.playback import for_engine, is_beside_pmus, load_setup, open_recording
     from streamid._cli.rendering.model_text import Chronicle
     from streamid._core.messages import Message
     from streamid._engine.control_room.switchgear import switchgear_of
@@ -70,9 +70,9 @@ def replay(
             else:
                 show(*chronicle.entry(message))
 
-    with aligned(recording, setup.wait_s, "Replaying", prints=True) as chunks:
+    with for_engine(recording, setup, "Replaying", prints=True) as chunks:
         for frames in chunks:
-            if kept:
+            if kept and not is_beside_pmus(frames, recording):
                 kept.add_frames(grid, frames)
             publish(engine.push(frames))
         publish(engine.flush())

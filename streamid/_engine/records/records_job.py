@@ -15,9 +15,11 @@ from streamid._core.wording import listed
 from streamid._engine.records.alarms.open_alarms import OpenAlarm
 from streamid._engine.records.description.equipment_states import called
 from streamid._engine.records.description.records_model import Description, Heading, empty_model
+from streamid._engine.records.smart_meter_lane import Due, Surveyed
 from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES
 from streamid._estimation.records.corrected_model import CorrectedModel
 from streamid._estimation.records.learner import FIRST_MEAN_BLOCKS, Learned, TapStep
+from streamid._estimation.records.smart_meters.survey import Survey
 from streamid._estimation.records.states.device_checks import agrees_again
 from streamid._estimation.records.states.device_errors import DeviceError, Fault
 from streamid._estimation.records.states.operations import Signatures
@@ -63,7 +65,7 @@ class Segment:
 
 @dataclass(frozen=True, eq=False)
 class Knowledge:
-    """All that the learner keeps from one refresh to the next. The last two fields only save work."""
+    """All that the learner keeps from one refresh to the next. The `signatures` only save work."""
 
     installation: Installation
     states: SwitchStates
@@ -71,7 +73,6 @@ class Knowledge:
     standing: Standing = field(default_factory=Standing)
     outdated: bool = False  # its operating point is of readings that have since been corrected
     signatures: Signatures | None = None
-    description: Description | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +87,8 @@ class Refreshed:
     odd_device: tuple[str, Fault] | None = None
     agreeing: tuple[str, ...] = ()
     alarms: tuple[OpenAlarm, ...] = ()
+    surveyed: Surveyed | None = None
+    description: Description | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,10 +109,35 @@ class RecordsJob:
     watched: bool
     last: bool
     delay_s: float
+    surveyed: Surveyed | None = None  # None on a grid without smart meters
+    due: Due | None = None
+    has_pmus: bool = True
+    description: Description | None = None  # the last one, which only saves work
 
     def __call__(self) -> Refreshed:
+        surveyed = Surveyed.of(self.due, self.records, self.settings) if self.due else self.surveyed
+        return replace(replace(self, surveyed=surveyed)._guarded(), surveyed=surveyed)
+
+    @property
+    def _survey(self) -> Survey | None:
+        return self.surveyed.sound if self.surveyed else None
+
+    def _of_smart_meters(self, surveyed: Surveyed) -> Refreshed:
+        if (survey := surveyed.survey) is None:
+            return Refreshed(None, empty_model(self.heading, surveyed.problem))
+        model, earlier = survey.model, self.description
+        if not (earlier and earlier.model is model and earlier.settings == self.settings):
+            earlier = Description.of(model, signatures_for(model, {}, None), (), self.settings, survey, None)
+        learned = Learned.starting_from(model, self.heading.period_s)
+        return Refreshed(
+            None, earlier.message(self.heading, learned, surveyed.reasons, []), description=earlier
+        )
+
+    def _guarded(self) -> Refreshed:
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
+                if self.surveyed and not self.has_pmus:
+                    return self._of_smart_meters(self.surveyed)
                 return self._refreshed()
         except UnsupportedError as error:
             return Refreshed(None, empty_model(self.heading, str(error)))
@@ -131,7 +159,9 @@ class RecordsJob:
         knowledge = result.knowledge or knowledge
         model, network = knowledge.learned.model, knowledge.learned.model.at.channels.network
         signatures = signatures_for(model, knowledge.states, knowledge.signatures)
-        description = Description.of(model, signatures, result.alarms, self.settings, knowledge.description)
+        description = Description.of(
+            model, signatures, result.alarms, self.settings, self._survey, self.description
+        )
         reasons = list(reasons_to_doubt(model, knowledge.learned.latest))
         if suspects := [*result.miswired, *(result.odd_device or ())[:1]]:
             reasons = [f"the readings of {listed(suspects)} were found to be wrong, so the fit starts again"]
@@ -140,10 +170,13 @@ class RecordsJob:
             names = listed(called(network.elements[index]) for index in knowledge.standing.unsettled)
             reasons.append(f"the meters do not settle the state of {names}")
         reasons += [alarm.reason(network) for alarm in result.alarms if not alarm.is_settled]
+        unused = self.surveyed.reasons if self.surveyed else []
+        notes = [f"The smart meters are not used: {reason}." for reason in unused]
         return replace(
             result,
-            knowledge=replace(knowledge, signatures=signatures, description=description),
-            model=description.message(self.heading, knowledge.learned, reasons),
+            knowledge=replace(knowledge, signatures=signatures),
+            description=description,
+            model=description.message(self.heading, knowledge.learned, reasons, notes),
             sound=sound,
             agreeing=tuple(device for device in self.excluded if sound and self._agrees(model, device)),
         )
@@ -209,14 +242,20 @@ class RecordsJob:
             )
         return replace(result, knowledge=knowledge, alarms=(*older, alarm))
 
+    def _installation(self, old: Installation, segment: Segment) -> Installation:
+        """With the loads as the smart meters have found them."""
+        survey, own = self._survey, replace(old, terminals=segment.terminals)
+        return replace(own, loads=survey.loads, buses=survey.installation.buses) if survey else own
+
     def _ready_for(self, old: Knowledge | None, segment: Segment) -> Knowledge | None:
         """With a model of the segment's channels and switch states; None until it has a reading."""
         model = old.learned.model if old else None
-        same_terminals = old is not None and old.installation.terminals == segment.terminals
+        installation = self._installation(old.installation if old else Installation((), 0.0), segment)
+        is_same = old is not None and old.installation == installation
         if (
             old
             and model
-            and same_terminals
+            and is_same
             and not old.outdated
             and old.states == segment.states
             and (model.at.used == segment.used).all()
@@ -224,18 +263,16 @@ class RecordsJob:
             return old
         if (reading := segment.newest) is None:
             return None
-        if old and model and same_terminals:
-            installation, corrections = old.installation, model.at.corrections
-        else:
+        if not installation.volts:
             parts = np.zeros(len(segment.used))
             parts[segment.used] = reading
             volts = float(np.abs(parts.view(complex)[len(segment.terminals) :]).max())
-            installation = (
-                replace(old.installation, terminals=segment.terminals)
-                if old
-                else Installation(segment.terminals, volts)
-            )
-            corrections = installation.corrections(self.records, self.settings)
+            installation = replace(installation, volts=volts)
+        corrections = (
+            model.at.corrections
+            if model and is_same
+            else installation.corrections(self.records, self.settings)
+        )
         closed = closed_branches(corrections.channels.equations, segment.states)
         learned = Learned.starting_from(
             CorrectedModel.starting(corrections, closed, segment.used, reading, model),

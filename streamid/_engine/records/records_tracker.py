@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import Self
 
@@ -19,10 +20,12 @@ from streamid._engine.records import records_state
 from streamid._engine.records.alarms import records_events
 from streamid._engine.records.alarms.alarm_book import AlarmBook
 from streamid._engine.records.alarms.device_book import DeviceBook
-from streamid._engine.records.description.records_model import Heading
+from streamid._engine.records.alarms.drift_book import DriftBook
+from streamid._engine.records.description.records_model import Description, Heading
 from streamid._engine.records.frame_intake import Intake
 from streamid._engine.records.gathering import Gathering
 from streamid._engine.records.records_job import Knowledge, RecordsJob, Refreshed
+from streamid._engine.records.smart_meter_lane import Due, MeterLane, Surveyed
 from streamid._estimation.records.unknowns.preparation import on_three_phases
 from streamid._measurement.channels import recorded_hookups
 from streamid._measurement.records import Records
@@ -31,6 +34,10 @@ from streamid._network.switch_states import SwitchStates
 # The stream time that a fit is given at a refresh and after a switching, and the most of a refresh's
 # interval that this may take.
 _DELAY_S, _CHANGE_DELAY_S, _LONGEST_DELAY_SHARE = 5.0, 2.0, 0.8
+_SURVEY_DELAY_S = 60.0  # for a fit that takes in the smart meters
+# Smart meters that report more often than this, on a grid without PMUs, are watched as PMUs are.
+_SLOW_S = 50.0
+_FITS_PER_SURVEY = 12
 _MOST_BLOCKS_UNFITTED = 4000
 _MOST_NOTES = 8
 
@@ -42,6 +49,7 @@ class RecordsTracker:
         self._grid, self._settings, self._period_s = grid, settings, period_s
         self._records = on_three_phases(records)
         self._models = self._used_frames = 0
+        self._lane = MeterLane()
         self._start_afresh()
 
     def _start_afresh(self) -> None:
@@ -54,13 +62,30 @@ class RecordsTracker:
         self._alarms, self._devices = AlarmBook(self._grid), DeviceBook(self._grid)
         self._was_ready = self._watched = self._last = self.wants_fit = False
         self.pending: RecordsJob | None = None
+        self._drift, self._lane.last = DriftBook(self._grid), Surveyed()
+        self._description: Description | None = None
+
+    def set_period(self, period_s: float) -> None:
+        """That of the first PMUs, on a grid that had only smart meters. No fit is pending."""
+        surveyed, self._period_s = self._lane.last, period_s
+        self._start_afresh()
+        self._lane.last = surveyed
+
+    def add_readings(self, frames: Frames, has_pmus: bool) -> None:
+        """Of smart meters, from any time. They count once the stream's clock has reached them."""
+        self._lane.log.add(frames)
+        self.wants_fit |= not has_pmus and self._lane.is_due(math.inf, at_end=False)
 
     @property
     def gathered_frames(self) -> int:
-        """Until the monitor is armed, every refresh counts."""
-        return self._used_frames if self._monitor.model else 0
+        """Until the monitor is armed, every refresh counts. Smart meters alone need only the last."""
+        return self._used_frames if self._monitor.model else int(self._intake is None)
 
     def watch(self, frames: Frames) -> Watched:
+        if self._period_s > _SLOW_S and not any(terminal.angles for terminal in frames.terminals):
+            self._lane.log.add(frames)
+            self._used_frames += len(frames)
+            return Watched(len(frames), [])
         if frames.terminals != self._seen and not set(frames.terminals) <= set(self._seen):
             self._admit(in_order([*self._seen, *frames.terminals]))
         if self._intake is None:
@@ -131,8 +156,11 @@ class RecordsTracker:
             )
 
     def _heading(self, now_s: float) -> Heading:
-        notes = [f"{text[0].upper()}{text[1:]}, so it is left out." for text in self._unplaced[:_MOST_NOTES]]
-        reasons = [] if self._intake else ["no device that reports has a place in the records"]
+        smart = in_order(self._lane.log.series(now_s))
+        lost = (one for one in recorded_hookups(self._records, smart).values() if isinstance(one, str))
+        unplaced = list(dict.fromkeys([*self._unplaced, *(lost if smart else ())]))
+        notes = [f"{text[0].upper()}{text[1:]}, so it is left out." for text in unplaced[:_MOST_NOTES]]
+        reasons = [] if self._intake or smart else ["no device that reports has a place in the records"]
         reasons += [] if self._monitor.has_supply else ["no device reads a voltage: the grid has no supply"]
         reasons += self._devices.reasons()
         labels = tuple(self._devices.phase_labels(self._intake)) if self._intake else ()
@@ -142,7 +170,7 @@ class RecordsTracker:
             self._grid,
             serial,
             now_s,
-            self._seen,
+            self._seen or smart,
             self._used_frames,
             self._period_s,
             tuple(reasons),
@@ -160,6 +188,12 @@ class RecordsTracker:
         )
         if self._intake:
             self._intake.renew_pattern(self._devices.unwatched(self._intake))
+        until_s, due = math.inf if last else now_s, None
+        # What the smart meters find starts a new stretch, so PMUs that are still learning get time between.
+        has_time = self._monitor.model is not None or self._models % _FITS_PER_SURVEY == _FITS_PER_SURVEY - 1
+        if self._intake is None or last or (has_time and not after_change):
+            due = self._due(until_s, last)
+        delay_s = _SURVEY_DELAY_S if due else delay_s
         self.pending = RecordsJob(
             self._settings,
             self._records,
@@ -173,13 +207,25 @@ class RecordsTracker:
             last,
             # Frames that pass before there is a model to hold them against could hide a switching.
             delay_s if delay_s >= self._period_s and self._monitor.model else 0.0,
+            self._lane.last if self._lane.log.series(until_s) else None,
+            due,
+            self._intake is not None,
+            self._description,
         )
         self._watched = self._monitor.model is not None
         return []
 
+    def _due(self, until_s: float, last: bool) -> Due | None:
+        if not self._lane.is_due(until_s, last):
+            return None
+        hookups = recorded_hookups(self._records, self._intake.terminals if self._intake else ()).values()
+        return self._lane.due(until_s, tuple(one.meter.bus for one in hookups if not isinstance(one, str)))
+
     def pass_over(self, now_s: float) -> list[Event]:
         self._gathering.compact()
-        self.wants_fit = self._gathering.blocks > _MOST_BLOCKS_UNFITTED or not self._watched
+        self.wants_fit = self._gathering.blocks > _MOST_BLOCKS_UNFITTED or bool(
+            self._intake and not self._watched
+        )
         return []
 
     def adopt(self, result: Refreshed, now_s: float) -> list[Message]:
@@ -189,10 +235,13 @@ class RecordsTracker:
             self._models + 1,
         )
         assert result.model
+        self._lane.last, self._description = result.surveyed or self._lane.last, result.description
+        runs = result.description.runs if result.description and result.model.status == "ready" else []
+        drifts = list(self._drift.of_runs(runs, now_s))
         knowledge, intake = result.knowledge, self._intake
         if knowledge is None or intake is None or knowledge.installation.terminals != intake.terminals:
             self._monitor.disarm()
-            return [result.model]
+            return [*drifts, result.model]
         at, found = knowledge.learned.model.at, knowledge.states != self._states
         events = [
             records_events.of_tap_step(self._grid, at.corrections, step, now_s) for step in result.tap_steps
@@ -221,7 +270,7 @@ class RecordsTracker:
             self._gathering = Gathering(self._period_s)
         elif found:
             self._gathering.relabel(self._states)
-        return [*events, result.model]
+        return [*events, *drifts, result.model]
 
     def release(self) -> list[Event]:
         self._last = True
@@ -267,5 +316,6 @@ class RecordsTracker:
                 cls, snapshot, {"grid": grid, "settings": settings, "records": on_three_phases(records)}
             )
         fresh = cls(grid, settings, records, snapshot["period_s"])
+        fresh._lane.log = records_state.read_log(snapshot)
         fresh._models, fresh._used_frames = snapshot["models"], snapshot["used_frames"]
         return fresh

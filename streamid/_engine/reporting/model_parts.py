@@ -17,6 +17,7 @@ from streamid._estimation.likelihood.structure import Topology
 from streamid._estimation.readiness import MARGIN
 from streamid._estimation.regression.noise import Noise
 from streamid._estimation.search.score_tests import ScoreTests
+from streamid._estimation.wiener_filter import Filter
 from streamid._network.elements import Shunt
 from streamid._network.estimated import EstimatedNetwork
 
@@ -35,6 +36,11 @@ def entries(y: Complexes, places: Indices) -> dict[str, list[int] | list[float]]
 
 def matrix(y: Complexes, places: Indices | None = None) -> Matrix:
     return Matrix.model_validate(entries(y, np.arange(len(y)) if places is None else places))
+
+
+def wcwf_fields(found: Filter, places: Indices) -> messages.Wcwf:
+    figures = {name: getattr(found, name) for name in ("rank", "truncation_loss", "condition_number")}
+    return messages.Wcwf.model_validate(entries(found.admittance, places) | figures)
 
 
 def with_shunt_places(estimated: EstimatedNetwork, score_tests: ScoreTests) -> EstimatedNetwork:

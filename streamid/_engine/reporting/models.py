@@ -11,16 +11,16 @@ from streamid._core.arrays import Complexes, Indices
 from streamid._core.errors import UnsupportedError
 from streamid._core.frames import Terminal
 from streamid._core.ids import stable_id
-from streamid._core.messages import Line, Matrix, Model, PhaseLabels, Reduction, Wcwf
+from streamid._core.messages import Line, Matrix, Model, PhaseLabels, Reduction
 from streamid._core.settings import Method, Settings
 from streamid._core.wording import listed
 from streamid._engine.reporting.differences import Comparison
 from streamid._engine.reporting.model_parts import (
     calibration,
-    entries,
     goodness,
     matrix,
     operating_point,
+    wcwf_fields,
     with_shunt_places,
 )
 from streamid._engine.reporting.named_methods import by_name
@@ -36,7 +36,7 @@ from streamid._estimation.papers.method_inputs import Inputs
 from streamid._estimation.papers.registry import METHODS
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression
 from streamid._estimation.regression.impedance_tree import impedance_tree
-from streamid._estimation.wiener_filter import Filter, wiener_filter
+from streamid._estimation.wiener_filter import wiener_filter
 from streamid._network.estimated import EstimatedNetwork
 from streamid._network.kron import kron_reduced
 
@@ -44,11 +44,6 @@ from streamid._network.kron import kron_reduced
 def _is_wound(line: Line) -> bool:
     """Windings shift by multiples of 30°; any other angle is more likely a fault."""
     return abs(((line.shift_deg or 0) + 15) % 30 - 15) < 3
-
-
-def _wcwf_fields(found: Filter, places: Indices) -> Wcwf:
-    figures = {name: getattr(found, name) for name in ("rank", "truncation_loss", "condition_number")}
-    return Wcwf.model_validate(entries(found.admittance, places) | figures)
 
 
 @dataclass(frozen=True)
@@ -114,7 +109,7 @@ class Publisher:
             unloaded = np.flatnonzero(regression.unloaded & (regression.layout.bus != regression.source))
         if regression and regression.layout.angles:
             filtered = wiener_filter(regression, estimate.moments)
-            fields["wcwf"] = _wcwf_fields(filtered, self.places)
+            fields["wcwf"] = wcwf_fields(filtered, self.places)
             y = filtered.admittance if method is Method.WCWF else y
         elif method is Method.WCWF:
             y = np.zeros_like(y)

@@ -30,6 +30,8 @@ class Evidence:
 
     def renamed(self, old: tuple[str, ...], new: tuple[str, ...]) -> Evidence:
         """For other unknowns. What it says of those that go is integrated out."""
+        if old == new:
+            return self
         place = {name: k for k, name in enumerate(old)}
         source = np.array([place.get(name, len(old)) for name in new])
         kept = self.of_steps.loosened(np.eye(len(old))[:, np.setdiff1d(np.arange(len(old)), source)])
@@ -41,6 +43,13 @@ class Evidence:
             mean_root=np.zeros((len(new), 0)),
             converged=False,
         )
+
+    def joined(self, other: Information) -> Evidence:
+        """With what other meters say of the same unknowns."""
+        own = self.of_steps
+        both = Information(np.hstack([own.root, other.root]), np.append(own.target, other.target))
+        spread = replace(self, of_steps=both).posterior.spread
+        return replace(self, u=self.u - spread @ (spread.T @ other.gradient(self.u)), of_steps=both)
 
     @cached_property
     def without_mean(self) -> Normal:
@@ -86,6 +95,8 @@ class CorrectedModel:
                 old.names[tap.unknown]: steps
                 for tap, steps in zip(old.taps, earlier.at.point.moved, strict=True)
             }
+            if old.channels.terminals == corrections.channels.terminals and evidence.steps:
+                variances, tracked = earlier.variances, earlier.tracked if len(old.taps) == taps else tracked
             moved = np.array([steps.get(corrections.names[tap.unknown], 0.0) for tap in corrections.taps])
         at = first_point(corrections, evidence.u, closed, moved, reading, used)
         at = MeanFit.of(at, reading, np.zeros(len(reading)), tracked, evidence.without_mean).converged().at

@@ -101,7 +101,9 @@ class Learned:
             stretch = replace(stretch, blocks=blocks[edges[-1] - 1 :], scatter=scatter, steps=steps)
         since = max(edges[-2] + (0 < edges[-2] < edges[-1] - 1), edges[-1] - self._mean_blocks(new))
         model, latest = self.model, blocks.readings[since : edges[-1]].mean(axis=0)
-        due = steps >= _GROWTH * old.fitted or stretch.unfitted >= _MOST_UNFITTED or last
+        due = (
+            steps >= _GROWTH * old.fitted or stretch.unfitted >= min(_MOST_UNFITTED, window_steps / 2) or last
+        )
         due = steps >= FIRST_STEPS and (due or not model.evidence.converged)
         if due or positions[-1].any() or (tracked != model.tracked).any() or self._has_moved(latest):
             model = replace(model, tracked=tracked).explaining(latest, end.directions.at)

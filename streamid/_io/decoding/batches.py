@@ -2,13 +2,13 @@
 
 The compact layout has the columns `time` (Unix seconds), `v` and `i` (the real and imaginary part of each
 terminal in turn), and lists the terminals in the schema's metadata. It carries every bit of the frames.
-A second list there names the terminals that have no channel for a current, if there are any.
+Further lists there name the terminals that have no channel for a current, or none for Q, if there are any.
 """
 
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from pydantic_core import from_json
 from streamid._core.arrays import Complexes, Reals
 from streamid._core.errors import InputError
 from streamid._core.frames import MISSING, PHASES, Frames, Terminal
-from streamid._io.decoding.column_layout import VoltageOnly, no_current
+from streamid._io.decoding.column_layout import ActiveOnly, VoltageOnly, no_current, no_reactive_power
 from streamid._io.decoding.columns import to_seconds
 from streamid._io.decoding.ipc import open_stream
 from streamid._io.decoding.json_readings import MAX_NUMBER, MAX_TIME_S, bus_name
@@ -27,6 +27,7 @@ from streamid._io.decoding.table import _plan, to_frames
 
 TERMINALS_KEY = b"streamid.terminals"
 VOLTAGE_ONLY_KEY = b"streamid.voltage_only"
+ACTIVE_ONLY_KEY = b"streamid.active_only"
 
 # A stencil skips the checks, so one made where currents are optional must not serve where they are needed.
 _STENCILS, _STENCILS_WITH_OPTIONAL_CURRENTS = Stencils(), Stencils()
@@ -48,8 +49,9 @@ def decode_batch(data: bytes, needs_currents: bool = True) -> Frames:
 def encode_batch(frames: Frames) -> bytes:
     """An Arrow IPC stream in the compact layout."""
     metadata = {TERMINALS_KEY: _listed(frames.terminals)}
-    if voltage_only := [terminal for terminal in frames.terminals if isinstance(terminal, VoltageOnly)]:
-        metadata[VOLTAGE_ONLY_KEY] = _listed(voltage_only)
+    for key, kind in ((VOLTAGE_ONLY_KEY, VoltageOnly), (ACTIVE_ONLY_KEY, ActiveOnly)):
+        if marked := [terminal for terminal in frames.terminals if isinstance(terminal, kind)]:
+            metadata[key] = _listed(marked)
     width = 2 * len(frames.terminals)
     columns = [
         pa.FixedSizeListArray.from_arrays(
@@ -85,7 +87,9 @@ def _opened(data: bytes, needs_currents: bool) -> tuple[Frames, pa.Table]:
     if TERMINALS_KEY in metadata:
         if needs_currents and VOLTAGE_ONLY_KEY in metadata:
             raise no_current(_terminals(metadata, VOLTAGE_ONLY_KEY)[0])
-        return _from_compact(table, _terminals(metadata, TERMINALS_KEY)), table
+        if needs_currents and ACTIVE_ONLY_KEY in metadata:
+            raise no_reactive_power(_terminals(metadata, ACTIVE_ONLY_KEY)[0])
+        return _from_compact(table, _terminals(metadata, TERMINALS_KEY), needs_currents), table
     frames = to_frames(table, needs_currents)
     for terminal in frames.terminals:
         bus_name(terminal.bus)
@@ -94,6 +98,8 @@ def _opened(data: bytes, needs_currents: bool) -> tuple[Frames, pa.Table]:
 
 def _table_stencil(table: pa.Table, data: bytes, needs_currents: bool) -> Stencil | None:
     plan, rows = _plan(tuple(table.schema.names), needs_currents), len(table)
+    if plan.energies:
+        return None
     arrays: list[Any] = [column.chunk(0) for column in table.columns]
     times, *columns = (arrays[k] for k in (plan.time.position, *plan.positions))
     kind, name = times.type, table.schema.names[plan.time.position]
@@ -178,14 +184,15 @@ def _is_meter(entry: list[Any]) -> bool:
     return len(entry) == 3 and entry[2] is False
 
 
-def _from_compact(table: pa.Table, terminals: list[Terminal]) -> Frames:
+def _from_compact(table: pa.Table, terminals: list[Terminal], needs_currents: bool) -> Frames:
     expected = _compact_schema(len(terminals))
     if table.schema.names != expected.names or table.schema.types != expected.types:
         raise InputError(
             f"a compact batch of {len(terminals)} terminals has the columns time (float64), "
             f"v and i (fixed-size lists of {2 * len(terminals)} float64)"
         )
-    v, i = (_phasors(table, quantity, len(terminals)) for quantity in "vi")
+    may_lack_q = [k for k, terminal in enumerate(terminals) if not (terminal.angles or needs_currents)]
+    v, i = _phasors(table, "v", len(terminals)), _phasors(table, "i", len(terminals), may_lack_q)
     if (np.abs(v.imag[:, [not terminal.angles for terminal in terminals]]) > 0).any():
         raise InputError("a smart meter's voltage has no angle, so its imaginary part should be zero")
     frames = Frames.of(table["time"].to_numpy(), terminals, v, i)
@@ -194,12 +201,15 @@ def _from_compact(table: pa.Table, terminals: list[Terminal]) -> Frames:
     return frames
 
 
-def _phasors(table: pa.Table, quantity: str, terminals: int) -> Complexes:
+def _phasors(table: pa.Table, quantity: str, terminals: int, may_lack_q: Sequence[int] = ()) -> Complexes:
     lists: Any = table[quantity].combine_chunks()
     if lists.null_count:
         raise InputError(f"{quantity} has a null row; write NaN for missing phasors")
     parts = np.array(lists.flatten().to_numpy(zero_copy_only=False), float)
-    return _checked(parts, quantity, terminals)
+    active = parts.reshape(-1, terminals, 2)[:, list(may_lack_q), 0]
+    phasors = _checked(parts, quantity, terminals)
+    phasors.real[:, list(may_lack_q)] = active
+    return phasors
 
 
 def _checked(parts: Reals, quantity: str, terminals: int) -> Complexes:

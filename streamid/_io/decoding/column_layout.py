@@ -15,13 +15,15 @@ from streamid._core.frames import MAX_TERMINALS, MISSING, Frames, Terminal, chec
 LARGEST_READING = 1e12
 
 Quantity = Literal["v", "i"]
+Power = Literal["p", "q"]
 QUANTITY_NAMES: dict[Quantity, str] = {"v": "voltage", "i": "current"}
 
 
 class Channel(NamedTuple):
     """One phasor of a source. The currents of one terminal add up after `scale`.
 
-    A smart meter's voltage names its one column twice, and its current names the columns of P and of Q.
+    A smart meter's channels name their one column twice. Those of its current are each a `power`, P or Q,
+    for which a channel map may state the `unit`.
     """
 
     terminal: Terminal
@@ -29,6 +31,8 @@ class Channel(NamedTuple):
     magnitude: str
     angle: str
     scale: float = 1.0
+    power: Power | None = None
+    unit: str = ""
 
 
 class VoltageOnly(Terminal):
@@ -38,6 +42,16 @@ class VoltageOnly(Terminal):
     """
 
     __slots__ = ()
+
+
+class ActiveOnly(Terminal):
+    """As `VoltageOnly`, for a smart meter whose source has P and no Q."""
+
+    __slots__ = ()
+
+
+def no_reactive_power(terminal: Terminal) -> InputError:
+    return InputError(f"smart meter {str(terminal)!r} has no Q, which every method but records needs")
 
 
 def no_current(terminal: Terminal) -> InputError:
@@ -83,7 +97,8 @@ class Layout:
                     f"terminal {str(terminal)!r} has {len(terms)} voltages, and can have only one"
                 )
 
-        self.terminals = tuple(t if sums["i", t] else VoltageOnly(*t) for t in self.terminals)
+        self.terminals = tuple(_marked(t, sums["i", t], needs_currents) for t in self.terminals)
+        self._needs_currents = needs_currents
         self.channels = tuple(channel for terms in sums.values() for channel in terms)
         self.columns = tuple(c.magnitude for c in self.channels) + tuple(c.angle for c in self.channels)
         self._scale = np.array([channel.scale for channel in self.channels])
@@ -92,10 +107,9 @@ class Layout:
         self._given = np.array([bool(terms) for terms in sums.values()])
         self._first_terms = np.cumsum([0, *map(len, sums.values())])[:-1][self._given]
         self._meters = np.flatnonzero([not terminal.angles for terminal in self.terminals])
-        self._meter_voltages, self._powers = (
-            np.flatnonzero([not c.terminal.angles and c.quantity == quantity for c in self.channels])
-            for quantity in QUANTITY_NAMES
-        )
+        self._without_q = np.array([isinstance(self.terminals[k], ActiveOnly) for k in self._meters], bool)
+        self._of_meters = np.flatnonzero([not channel.terminal.angles for channel in self.channels])
+        self._is_q = np.array([self.channels[k].power == "q" for k in self._of_meters], bool)
 
     def frames(self, time_s: Reals, values: Reals) -> Frames:
         """Frames from `values`, (rows, columns): the magnitudes in V and A, then the angles in degrees."""
@@ -107,15 +121,17 @@ class Layout:
         with np.errstate(invalid="ignore"):
             np.exp(phasors, out=phasors)
             phasors *= magnitude
-        if self._meters.size:
-            phasors[:, self._meter_voltages] = magnitude[:, self._meter_voltages]
-            phasors.real[:, self._powers] = magnitude[:, self._powers]
-            phasors.imag[:, self._powers] = -values[:, count + self._powers]
         if not -LARGEST_READING < values.min(initial=0) <= values.max(initial=0) < LARGEST_READING:
             usable = np.abs(values) < LARGEST_READING
             phasors[~(usable[:, :count] & usable[:, count:])] = MISSING
         if self._scaled:
             phasors *= self._scale
+        if self._meters.size:
+            # Part by part, since complex arithmetic would spread a missing Q to P.
+            own = magnitude[:, self._of_meters]
+            own = np.where(np.abs(own) < LARGEST_READING, own, np.nan) * self._scale[self._of_meters]
+            phasors.real[:, self._of_meters] = np.where(self._is_q, 0, own)
+            phasors.imag[:, self._of_meters] = np.where(self._is_q, -own, 0)
         if count > len(self._first_terms):
             phasors = np.add.reduceat(phasors, self._first_terms, axis=1)
         if not self._given.all():
@@ -124,7 +140,21 @@ class Layout:
         if self._meters.size:
             volts = phasors.real[:, self._meters]
             # A meter without voltage is dead or cut off, and its power says nothing about a current.
-            with np.errstate(invalid="ignore", divide="ignore"):
-                amperes = phasors[:, size + self._meters] / volts
-            phasors[:, size + self._meters] = np.where(volts > 0, amperes, MISSING)
+            amperes, live = phasors[:, size + self._meters], np.where(volts > 0, volts, np.nan)
+            amperes.real /= live
+            amperes.imag /= np.where(self._without_q, np.nan, live)
+            lacking = np.isnan(amperes if self._needs_currents else amperes.real)
+            phasors[:, size + self._meters] = np.where(lacking, MISSING, amperes)
+            phasors[:, self._meters] = np.where(np.isnan(volts), MISSING, volts)
         return Frames(time_s, self.terminals, phasors[:, :size], phasors[:, size:])
+
+
+def _marked(terminal: Terminal, currents: list[Channel], needs_currents: bool) -> Terminal:
+    powers = {channel.power for channel in currents}
+    if powers == {"q"}:
+        raise InputError(f"smart meter {str(terminal)!r} has Q but no P")
+    if powers == {"p"}:
+        if needs_currents:
+            raise no_reactive_power(terminal)
+        return ActiveOnly(*terminal)
+    return terminal if currents else VoltageOnly(*terminal)

@@ -21,19 +21,23 @@ _TIME_NAMES = ("time", "timestamp", "datetime", "date_time", "date time", "date/
 _TICKS_PER_S = {"s": 1, "sec": 1, "seconds": 1, "ms": 10**3, "us": 10**6, "μs": 10**6, "ns": 10**9}
 _DEGREES = dict.fromkeys(("deg", "degree", "degrees", "°", "º"), 1.0)
 _RADIANS = dict.fromkeys(("rad", "radian", "radians"), 180 / math.pi)
+_ENERGIES: dict[Measure, dict[str, float]] = {
+    "p": {"wh": 1.0, "kwh": 1e3, "mwh": 1e6},
+    "q": {"varh": 1.0, "kvarh": 1e3, "mvarh": 1e6},
+}
 _UNITS: dict[Measure, dict[str, float]] = {
     "v": {"v": 1.0, "volt": 1.0, "volts": 1.0, "kv": 1e3},
     "i": {"a": 1.0, "amp": 1.0, "amps": 1.0, "ampere": 1.0, "amperes": 1.0, "ka": 1e3, "ma": 1e-3},
     "angle": _DEGREES | _RADIANS,
-    "p": {"w": 1.0, "watt": 1.0, "watts": 1.0, "kw": 1e3, "mw": 1e6},
-    "q": {"var": 1.0, "vars": 1.0, "kvar": 1e3, "mvar": 1e6},
+    "p": {"w": 1.0, "watt": 1.0, "watts": 1.0, "kw": 1e3, "mw": 1e6} | _ENERGIES["p"],
+    "q": {"var": 1.0, "vars": 1.0, "kvar": 1e3, "mvar": 1e6} | _ENERGIES["q"],
 }
 _USUAL_UNITS: dict[Measure, str] = {
     "v": "V or kV",
     "i": "A, kA or mA",
     "angle": "deg or rad",
-    "p": "W, kW or MW",
-    "q": "var, kvar or Mvar",
+    "p": "W, kW, MW, Wh or kWh",
+    "q": "var, kvar, Mvar, varh or kvarh",
 }
 _MEASURES: dict[str, Measure] = {"v": "v", "l": "v", "i": "i", "c": "i", "p": "p", "q": "q"}
 
@@ -58,12 +62,16 @@ class NoPhasorsError(InputError):
 
 
 class Column(NamedTuple):
-    """A column to read: its place, its name in the layout, and the factor to V, A, degrees, W or var."""
+    """A column to read: its place, its name in the layout, and the factor to V, A, degrees, W or var.
+
+    If it `is_energy`, the factor leads to the Wh or varh of an interval.
+    """
 
     position: int
     key: str
     factor: float = 1.0
     unit_stated: bool = False
+    is_energy: bool = False
 
 
 class TimeColumn(NamedTuple):
@@ -97,6 +105,10 @@ def is_unit(unit: str, measure: Measure | None = None) -> bool:
     return any(_plain(unit) in units for name, units in _UNITS.items() if measure in (None, name))
 
 
+def is_energy(unit: str) -> bool:
+    return any(_plain(unit) in units for units in _ENERGIES.values())
+
+
 def is_line_unit(unit: str) -> bool:
     """
     >>> is_line_unit("kV L-L"), is_line_unit("kV LN"), is_line_unit("kV")
@@ -111,7 +123,7 @@ def unit_factor(name: str, unit: str, measure: Measure) -> float:
     if not unit:
         return 1.0
     factor = _UNITS[measure].get(_plain(unit))
-    if factor is None or unit == "mW":
+    if factor is None or unit in ("mW", "mWh"):
         raise InputError(f"column {name!r}: the unit {unit!r} is not known; use {_USUAL_UNITS[measure]}")
     return factor
 
@@ -138,7 +150,7 @@ def channels_of(
 ) -> list[Channel]:
     """The channels of these terminals that the columns `keys` hold, which must be there in pairs.
 
-    Unless the caller `needs_currents`, a bus with voltage magnitudes alone is a smart meter.
+    Unless the caller `needs_currents`, a bus with voltage magnitudes alone is a smart meter, and Q may lack.
     """
     present, channels = set(keys), []
     quantities: tuple[Quantity, ...] = ("v", "i")
@@ -152,10 +164,15 @@ def channels_of(
             continue
         if not terminal.angles:
             volts, watts, var = needed = meter_columns(terminal)
-            if lacking := [key for key in needed if key not in present]:
+            if lacking := [key for key in needed[: 3 if needs_currents else 2] if key not in present]:
                 found = next(key for key in needed if key in present)
-                raise InputError(f"there is a column {found!r} but no column {lacking[0]!r}")
-            channels += [Channel(terminal, "v", volts, volts), Channel(terminal, "i", watts, var)]
+                why = ", which every method but records needs" * (lacking == [var])
+                raise InputError(f"there is a column {found!r} but no column {lacking[0]!r}{why}")
+            channels += [
+                Channel(terminal, "v", volts, volts),
+                Channel(terminal, "i", watts, watts, power="p"),
+            ]
+            channels += [Channel(terminal, "i", var, var, power="q")] * (var in present)
             continue
         for quantity in quantities:
             pair = column_name(terminal, quantity, "mag"), column_name(terminal, quantity, "ang")
@@ -211,6 +228,12 @@ def is_phasor(name: str) -> bool:
     return _parse(name) is not None
 
 
+def is_of_meter(name: str) -> bool:
+    """Whether a smart meter may have this column: a voltage's magnitude, P or Q."""
+    parsed = _parse(name)
+    return parsed is not None and parsed.measure in ("v", "p", "q")
+
+
 def names_a_bus(name: str) -> bool | None:
     """None if this is no phasor's column."""
     parsed = _parse(name)
@@ -258,7 +281,7 @@ def find_phasors(names: Sequence[str], bus: str | None = None) -> tuple[list[Col
         if key in columns:
             raise InputError(f"columns {columns[key].position + 1} and {position + 1} are both {key!r}")
         factor = unit_factor(name, parsed.unit, parsed.measure)
-        columns[key] = Column(position, key, factor, bool(parsed.unit))
+        columns[key] = Column(position, key, factor, bool(parsed.unit), is_energy(parsed.unit))
         is_meter = is_power or (own.isdisjoint(("i", "angle")) and not own.isdisjoint(("p", "q")))
         terminals[Terminal(owner, parsed.phase, not is_meter)] = None
     if not columns:

@@ -37,7 +37,7 @@ class Reading(NamedTuple):
 def decode_reading(text: bytes, needs_currents: bool = True) -> Reading:
     """Check and convert a JSON object. Unknown fields are ignored.
 
-    Unless the caller `needs_currents`, `i`, or both `p` and `q`, may be absent or null.
+    Unless the caller `needs_currents`, `i`, `q`, or both `p` and `q`, may be absent or null.
 
     >>> reading = decode_reading(b'{"time": 5.02, "bus": "7", "v": [[230, 0]], "i": [[2, 0]]}')
     >>> reading.time_s, str(reading.terminals[0]), reading.v, reading.i
@@ -90,6 +90,8 @@ def _checked(fields: dict[str, Any], needs_currents: bool) -> Reading:
     if type(time_s) not in (float, int) or not 0 <= time_s < MAX_TIME_S:
         raise InputError(f"time should be a number of Unix seconds, not {reprlib.repr(time_s)}")
     volts, amperes = (_phasors("v", lists[0]), _phasors("i", lists[1])) if angles else _of_meter(*lists)
+    if needs_currents and not angles:
+        amperes = [MISSING if cmath.isnan(current) else current for current in amperes]
     if len(volts) != len(amperes):
         raise InputError(f"v has {len(volts)} phasors but i has {len(amperes)}; write null for a missing one")
     name = bus_name(bus)
@@ -102,9 +104,11 @@ def _checked(fields: dict[str, Any], needs_currents: bool) -> Reading:
 
 
 def _with_null_currents(fields: dict[str, Any], angles: bool) -> dict[str, Any]:
-    """A reading of voltages alone, as one that has null for each phase's current."""
+    """A reading of voltages alone or without Q, as one that has null for each phase of what it lacks."""
     voltage, *others = ("v", "i") if angles else (*_METER_FIELDS, "i")
-    if any(fields.get(name) is not None for name in others):
+    if not angles and fields.get("p") is not None and fields.get("q") is None:
+        others = ["q"]
+    elif any(fields.get(name) is not None for name in others):
         return fields
     volts = fields.get(voltage)
     return fields | dict.fromkeys(others, [None] * (len(volts) if type(volts) is list else 1))
@@ -132,7 +136,9 @@ def _of_meter(v_mag: Any, p: Any, q: Any) -> tuple[list[complex], list[complex]]
     return (
         [complex(magnitude) if magnitude >= 0 else MISSING for magnitude in volts],
         [
-            complex(active, -reactive) / magnitude if magnitude > 0 else MISSING
+            complex(active / magnitude, -reactive / magnitude)
+            if magnitude > 0 and not math.isnan(active)
+            else MISSING
             for magnitude, active, reactive in zip(volts, watts, var, strict=True)
         ],
     )

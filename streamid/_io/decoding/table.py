@@ -20,6 +20,7 @@ from streamid._io.decoding.header import (
     find_time,
     meter_columns,
 )
+from streamid._io.decoding.intervals import no_interval, per_hour
 
 
 class _Plan(NamedTuple):
@@ -27,6 +28,7 @@ class _Plan(NamedTuple):
     layout: Layout
     positions: list[int]
     factors: Reals | None
+    energies: list[int]  # places among the layout's columns
 
 
 def to_frames(table: pa.Table | pa.RecordBatch, needs_currents: bool = True) -> Frames:
@@ -42,6 +44,8 @@ def to_frames(table: pa.Table | pa.RecordBatch, needs_currents: bool = True) -> 
     batch = one_batch(table)
     time_s = to_seconds(batch.column(plan.time.position), names[plan.time.position], plan.time.ticks_per_s)
     values = to_numbers(batch, plan.positions)
+    if plan.energies and len(time_s):
+        values = values * _to_powers(plan, names, time_s, values)
     return plan.layout.frames(time_s, values if plan.factors is None else values * plan.factors)
 
 
@@ -57,8 +61,9 @@ def to_table(frames: Frames) -> pa.Table:
     )
     for k, terminal in enumerate(frames.terminals):
         if not terminal.angles:
-            power_va = frames.v[:, k] * frames.i[:, k].conj()
-            columns |= zip(meter_columns(terminal), (v_mag[k], power_va.real, power_va.imag), strict=True)
+            volts, amperes = frames.v[:, k].real, frames.i[:, k]
+            own = v_mag[k], volts * amperes.real, -volts * amperes.imag
+            columns |= zip(meter_columns(terminal), own, strict=True)
             continue
         columns[column_name(terminal, "v", "mag")] = v_mag[k]
         columns[column_name(terminal, "v", "ang")] = v_ang[k]
@@ -75,6 +80,18 @@ def one_batch(table: pa.Table | pa.RecordBatch) -> pa.RecordBatch:
     return batches[0] if batches else pa.RecordBatch.from_pylist([], table.schema)
 
 
+def _to_powers(plan: _Plan, names: tuple[str, ...], time_s: Reals, values: Reals) -> Reals:
+    """A factor per column. One with a single reading is taken to have the interval of the table's rows."""
+    factors = np.ones(len(plan.positions))
+    for k in plan.energies:
+        name = names[plan.positions[k]]
+        factor = per_hour(name, time_s, values[:, k]) or per_hour(name, time_s, np.zeros(len(time_s)))
+        if factor is None:
+            raise no_interval(name)
+        factors[k] = factor
+    return factors
+
+
 @lru_cache(maxsize=1024)
 def _plan(names: tuple[str, ...], needs_currents: bool) -> _Plan:
     time = find_time(names)
@@ -84,4 +101,5 @@ def _plan(names: tuple[str, ...], needs_currents: bool) -> _Plan:
     layout = Layout(channels, needs_currents=needs_currents)
     factors = np.array([by_key[key].factor for key in layout.columns])
     positions = [by_key[key].position for key in layout.columns]
-    return _Plan(time, layout, positions, factors if (factors != 1).any() else None)
+    energies = [k for k, key in enumerate(layout.columns) if by_key[key].is_energy]
+    return _Plan(time, layout, positions, factors if (factors != 1).any() else None, energies)

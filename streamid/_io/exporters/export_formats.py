@@ -8,6 +8,13 @@ class Format(StrEnum):
     MATPOWER = "matpower"
     OPENDSS = "opendss"
     CSV = "csv"
+    CIM = "cim"
 
 
-BY_EXTENSION = {".json": Format.PANDAPOWER, ".m": Format.MATPOWER, ".dss": Format.OPENDSS, ".csv": Format.CSV}
+BY_EXTENSION = {
+    ".json": Format.PANDAPOWER,
+    ".m": Format.MATPOWER,
+    ".dss": Format.OPENDSS,
+    ".csv": Format.CSV,
+    ".xml": Format.CIM,
+}

@@ -26,9 +26,9 @@ _COLUMNS = ("from", "to", "r_ohm", "x_ohm", "r_std_ohm", "x_std_ohm", "name", "r
 
 
 def export_model(
-    model: Model, form: Format, stem: str, nominal_kv: float | None = None
+    model: Model, form: Format, stem: str, nominal_kv: float | None = None, records: Network | None = None
 ) -> tuple[bytes, list[str]]:
-    """The content of a file with this `stem`, and the warnings."""
+    """The content of a file with this `stem`, and the warnings. `records` fill in what the model lacks."""
     if not model.lines + model.transformers:
         raise InputError("the model has no lines yet" + f": {model.reason}" * bool(model.reason))
     warnings = [f"the model is still learning, so its lines may be wrong: {model.reason}"] * (
@@ -41,7 +41,7 @@ def export_model(
     )
     try:
         with np.errstate(over="raise", divide="raise", invalid="raise"):
-            content, notes = export_network(solvable_network(model, nominal_kv), form, heading)
+            content, notes = export_network(solvable_network(model, nominal_kv, records), form, heading)
     except ArithmeticError:
         raise InputError("the model's voltages or ratios are beyond those of any grid") from None
     return content, warnings + notes

@@ -254,8 +254,8 @@ def _impedance(line: Line) -> str:
         return f"switch=yes {sequences} c1=0 c0=0 length=1"
     b_s = 0 * z.real if line.charging_s is None else line.charging_s.imag
     return (
-        f"length=1 units=none rmatrix={_triangle(z.real)} xmatrix={_triangle(z.imag)} "
-        f"cmatrix={_triangle(1e9 * b_s / (2 * math.pi * _FREQUENCY_HZ))}"
+        f"length=1 units=none rmatrix={triangle(z.real)} xmatrix={triangle(z.imag)} "
+        f"cmatrix={triangle(1e9 * b_s / (2 * math.pi * _FREQUENCY_HZ))}"
     )
 
 
@@ -279,6 +279,6 @@ def _powers(power_va: complex) -> str:
     return f"kw={power_va.real / 1e3:z.12g} kvar={power_va.imag / 1e3:z.12g}"
 
 
-def _triangle(matrix: Reals) -> str:
+def triangle(matrix: Reals) -> str:
     rows = (" ".join(f"{cell:z.12g}" for cell in row[: k + 1]) for k, row in enumerate(matrix.tolist()))
     return f"[{' | '.join(rows)}]"

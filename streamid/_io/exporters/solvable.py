@@ -13,6 +13,7 @@ from streamid._core import messages
 from streamid._core.arrays import Complexes
 from streamid._core.errors import InputError
 from streamid._core.frames import PHASES
+from streamid._io.exporters.corrections.completion import completed_from
 from streamid._io.exporters.voltage_levels import ROOT_3, line_kv, no_load_ratios, steps_outwards
 from streamid._network.elements import GROUND, Element, Kind, Line, Load, Port, Source
 from streamid._network.from_model import ModelPlaces, is_of_records, network_of
@@ -24,7 +25,9 @@ _UNMETERED_SHARE = 0.15
 _MOST_BUSES_NAMED = 8
 
 
-def solvable_network(model: messages.Model, nominal_kv: float | None = None) -> Network:
+def solvable_network(
+    model: messages.Model, nominal_kv: float | None = None, records: Network | None = None
+) -> Network:
     """The buses that the source reaches, the source's first. The `notes` say what a user must know."""
     for line in (*model.lines, *model.transformers):
         _check(line, may_be_ideal=is_of_records(model))
@@ -48,12 +51,13 @@ def solvable_network(model: messages.Model, nominal_kv: float | None = None) -> 
     volts = volts or {c: levels_v[model.source] * BALANCED[c - 1] for c in network.conductors[model.source]}
     emf_v: Complexes = np.array(list(volts.values()))
     source = Source("", Port(model.source, tuple(volts)), emf_v, np.zeros((len(volts),) * 2, complex))
-    return replace(
+    network = replace(
         network,
         buses=tuple(Bus(bus.name, levels_v[bus.name]) for bus in network.buses if bus.name in levels_v),
-        elements=(source, *kept, *_loads(model, places, levels_v, notes)),
+        elements=(source, *kept, *_loads(model, places, levels_v, [] if records else notes)),
         notes=tuple(notes),
     )
+    return completed_from(records, model, network) if records else network
 
 
 def _voltages_at(bus: str, model: messages.Model, places: ModelPlaces) -> dict[int, complex]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from streamid._core.errors import InputError
 from streamid._core.frames import PHASES, Terminal
-from streamid._io.decoding.column_layout import Channel, Layout, Quantity
+from streamid._io.decoding.column_layout import Channel, Layout, Power, Quantity
 from streamid._io.text.cells import csv_bytes
 from streamid._io.text.delimited import Row
 from streamid._io.text.opening import faults_of
@@ -20,12 +20,16 @@ PHASE_SPELLINGS = {"": ""} | {
     spelling: phase for k, phase in enumerate(PHASES, 1) for spelling in (phase, f"l{k}", str(k))
 }
 _QUANTITIES: dict[str, Quantity] = {"v": "v", "u": "v", "voltage": "v", "i": "i", "current": "i"}
+_POWERS: dict[str, Power] = {
+    **dict.fromkeys(("p", "w", "kw", "wh", "kwh"), "p"),
+    **dict.fromkeys(("q", "var", "kvar", "varh", "kvarh"), "q"),
+}
 
 
 def read_channels(
-    path: Path, options: ReadOptions | None = None, *, needs_currents: bool = True
+    path: Path, options: ReadOptions | None = None, *, needs_currents: bool = True, smart_meters: bool = False
 ) -> dict[Channel, int]:
-    """The map's channels, each with its line in the file."""
+    """The map's channels, each with its line in the file. With `smart_meters`, a row may have no angle."""
     options = options or ReadOptions()
     with faults_of(path):
         sheet = Sheet(
@@ -41,7 +45,7 @@ def read_channels(
                 raise InputError(f"{sheet.header_place}: column {name!r} is not one of {', '.join(_FIELDS)}")
         lines: dict[Channel, int] = {}
         for row in sheet.rows:
-            channel = _channel(sheet, row)
+            channel = _channel(sheet, row, smart_meters)
             if channel in lines:
                 raise InputError(f"line {row.line} repeats line {lines[channel]}")
             lines[channel] = row.line
@@ -55,15 +59,21 @@ def channels_csv(channels: Iterable[Channel]) -> bytes:
     return csv_bytes([_FIELDS, *rows])
 
 
-def _channel(sheet: Sheet, row: Row) -> Channel:
+def _channel(sheet: Sheet, row: Row, smart_meters: bool) -> Channel:
     bus = sheet.name(row, "bus", required=True)
     phase = PHASE_SPELLINGS.get(sheet.cell(row, "phase").casefold())
     if phase is None:
         raise sheet.fault(row, "phase", f"{sheet.cell(row, 'phase')!r} is not a, b, c or empty")
-    quantity = _QUANTITIES.get(sheet.cell(row, "quantity").casefold())
+    word = sheet.cell(row, "quantity").casefold()
+    power = _POWERS.get(word) if smart_meters else None
+    quantity = "i" if power else _QUANTITIES.get(word)
     if quantity is None:
-        raise sheet.fault(row, "quantity", f"{sheet.cell(row, 'quantity')!r} is not v or i")
-    magnitude, angle = (sheet.name(row, field, required=True) for field in ("magnitude", "angle"))
+        others = ", nor a smart meter's p, q, kwh or kvarh" * smart_meters
+        raise sheet.fault(row, "quantity", f"{sheet.cell(row, 'quantity')!r} is not v or i{others}")
+    magnitude = sheet.name(row, "magnitude", required=True)
+    angle = sheet.name(row, "angle", required=not (power or (smart_meters and quantity == "v")))
+    if power and angle:
+        raise sheet.fault(row, "angle", "a power has no angle; leave the cell empty")
     if magnitude == angle:
         raise sheet.fault(row, "angle", f"{angle!r} is also the magnitude")
     scale = sheet.number(row, "scale")
@@ -71,4 +81,7 @@ def _channel(sheet: Sheet, row: Row) -> Channel:
         raise sheet.fault(
             row, "scale", f"{sheet.cell(row, 'scale')!r} is not a number; an empty cell means 1"
         )
-    return Channel(Terminal(bus, phase), quantity, magnitude, angle, 1.0 if scale is None else scale)
+    terminal, unit = Terminal(bus, phase, bool(angle)), word if power and word != power else ""
+    return Channel(
+        terminal, quantity, magnitude, angle or magnitude, 1.0 if scale is None else scale, power, unit
+    )

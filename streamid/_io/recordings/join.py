@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from streamid._io.recordings.cursor import Cursor, disagree, starts_instant
 from streamid._measurement.alignment.instants import SAME_INSTANT_S
 
 
-def join(cursors: Sequence[Cursor], keys: Sequence[str]) -> Iterator[tuple[Reals, Reals]]:
+def join(cursors: Sequence[Cursor], keys: Sequence[str]) -> Generator[tuple[Reals, Reals], None, None]:
     """Rising times with their values, (rows, keys). A file is open only while the time is within it."""
     if len(cursors) > 1:
         for cursor in cursors:

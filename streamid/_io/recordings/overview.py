@@ -58,8 +58,11 @@ class Overview:
 
     def add(self, frames: Frames) -> None:
         self._add_times(frames.time_s)
-        power_w = (frames.v * frames.i.conj()).real
-        figures = np.array([np.abs(frames.v), np.abs(frames.i), power_w])
+        # A smart meter without Q has a current of which only the real part is known.
+        amperes = frames.i.copy()
+        amperes.imag[np.isnan(amperes.imag) & [not terminal.angles for terminal in self.terminals]] = 0
+        power_w = (frames.v * amperes.conj()).real
+        figures = np.array([np.abs(frames.v), np.abs(amperes), power_w])
         self._sums += np.nansum(figures, axis=1)
         self._counts += np.isfinite(figures).sum(axis=1)
         heard = np.isfinite(power_w).any(axis=0)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
+from contextlib import closing
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,7 @@ from streamid._core.arrays import Mask, Reals
 from streamid._core.errors import InputError
 from streamid._core.frames import Frames
 from streamid._io.decoding.column_layout import Layout
+from streamid._io.decoding.intervals import no_interval, per_hour
 from streamid._io.recordings.cursor import Cursor
 from streamid._io.recordings.join import join
 from streamid._io.recordings.selection import (
@@ -31,12 +34,17 @@ MAX_FILES = 10_000
 
 _CHUNK_CELLS = 1 << 19
 _FEWEST_CHUNK_ROWS, _MOST_CHUNK_ROWS = 256, 16_384
+# Of each column of energies, to tell its interval: a day of quarter-hours.
+_READINGS_FOR_INTERVAL = 96
 
 
 class Recording:
     """Frames in chunks, with rising times and the same `terminals` throughout. It can be read again."""
 
-    def __init__(self, layout: Layout, plan: Plan, options: ReadOptions, chunk_rows: int | None) -> None:
+    def __init__(
+        self, layout: Layout, plan: Plan, options: ReadOptions, chunk_rows: int | None, *, joined: bool = True
+    ) -> None:
+        self._plan, self._chunk_rows, self._joined = plan, chunk_rows, joined
         self.terminals, self.draft = layout.terminals, plan.draft
         self.sources = [selection.source for selection in plan.selections]
         self.paths = [source.path for source in self.sources]
@@ -79,7 +87,19 @@ class Recording:
             )
         return warnings
 
+    def of_kind(self, *, angles: bool) -> Recording | None:
+        """The PMUs or the smart meters alone, as `records` takes them: meters need no time in common."""
+        channels = [channel for channel in self._layout.channels if channel.terminal.angles == angles]
+        if not channels:
+            return None
+        layout = Layout(channels, needs_currents=False, sums_voltages=True)
+        keys = set(layout.columns)
+        selections = [s._replace(columns=[c for c in s.columns if c.key in keys]) for s in self._selections]
+        plan = self._plan._replace(selections=[selection for selection in selections if selection.columns])
+        return Recording(layout, plan, self._options, self._chunk_rows, joined=angles)
+
     def __iter__(self) -> Iterator[Frames]:
+        to_powers = self._to_powers
         keys = list(self._places)
         angles = self._layout.angle_columns
         self._cursors = [self._cursor(selection, angles) for selection in self._selections]
@@ -94,11 +114,51 @@ class Recording:
             if unchecked.any() and not empty[unchecked].any():
                 self._check_degrees(values, unchecked)
                 unchecked[:] = False
+            if to_powers is not None:
+                values = values * to_powers
             yield self._layout.frames(time_s, values if len(spread) == len(keys) else values[:, spread])
         if empty.all():
             raise InputError(f"{self.name}: there are no readings below the header")
         self._empty_columns = [key for key, is_empty in zip(keys, empty, strict=True) if is_empty]
-        self._check_overlap()
+        if self._joined:
+            self._check_overlap()
+
+    @cached_property
+    def _to_powers(self) -> Reals | None:
+        """A factor per column, if any holds energies. One with a single reading gets the others' interval."""
+        columns = [column for selection in self._selections for column in selection.columns]
+        energies = {column.key: self._places[column.key] for column in columns if column.is_energy}
+        if not energies:
+            return None
+        with faults_of(self.name):
+            if both := [c.key for c in columns if c.key in energies and not c.is_energy]:
+                raise InputError(f"column {both[0]!r} holds energies in one file and powers in another")
+        firsts = self._first_readings(energies)
+        with faults_of(self.name):
+            found = {key: per_hour(key, *readings.T) for key, readings in firsts.items()}
+            if not (known := sorted(filter(None, found.values()))):
+                raise no_interval(next(iter(energies)))
+        factors = np.ones(len(self._places))
+        factors[list(energies.values())] = [factor or known[len(known) // 2] for factor in found.values()]
+        return factors
+
+    def _first_readings(self, places: dict[str, int]) -> dict[str, Reals]:
+        """Of some columns, each as (readings, 2): the time and the value."""
+        own = [s for s in self._selections if any(column.key in places for column in s.columns)]
+        firsts: dict[str, Reals] = {key: np.empty((0, 2)) for key in places}
+        with closing(
+            join([self._cursor(selection, set()) for selection in own], list(self._places))
+        ) as chunks:
+            for time_s, values in chunks:
+                for key, place in places.items():
+                    rows = np.flatnonzero(np.isfinite(values[:, place]))
+                    rows = rows[: _READINGS_FOR_INTERVAL - len(firsts[key])]
+                    firsts[key] = np.vstack(
+                        [firsts[key], np.column_stack([time_s[rows], values[rows, place]])]
+                    )
+                if all(len(readings) == _READINGS_FOR_INTERVAL for readings in firsts.values()):
+                    break
+        return firsts
 
     def _cursor(self, selection: Selection, angles: set[str]) -> Cursor:
         columns = sorted(selection.columns, key=lambda column: self._places[column.key])

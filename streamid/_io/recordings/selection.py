@@ -18,6 +18,7 @@ from streamid._io.decoding.header import (
     TimeColumn,
     channels_of,
     find_phasors,
+    is_energy,
     is_phasor,
     is_unit,
     settle_kinds,
@@ -81,7 +82,7 @@ def select_by_name(paths: Sequence[Path], options: ReadOptions, needs_currents: 
 
 def select_by_map(paths: Sequence[Path], map_path: Path, options: ReadOptions, needs_currents: bool) -> Plan:
     """For files whose columns a channel map explains."""
-    lines = read_channels(map_path, options, needs_currents=needs_currents)
+    lines = read_channels(map_path, options, needs_currents=needs_currents, smart_meters=True)
     names = {name.casefold() for channel in lines for name in (channel.magnitude, channel.angle)}
     names |= {name.partition(":")[2].strip() for name in names if ":" in name}
     sources = [
@@ -133,8 +134,8 @@ def _select_channels(
     channels = []
     for channel, place in places.items():
         with faults_of(place):
-            magnitude = _bind(headers, channel, channel.magnitude, channel.quantity)
-            angle = _bind(headers, channel, channel.angle, "angle")
+            magnitude = _bind(headers, channel, channel.magnitude, channel.power or channel.quantity)
+            angle = _bind(headers, channel, channel.angle, "angle") if channel.terminal.angles else magnitude
         channels.append(channel._replace(magnitude=magnitude, angle=angle))
     # A file whose only column lacks its partner is among the doubts.
     headers = [header for header in headers if header.columns or not draft.doubts]
@@ -209,8 +210,11 @@ def _bind(headers: list[_Header], channel: Channel, name: str, measure: Measure)
         stated = is_unit(unit, measure)
         if not stated and is_unit(unit):
             raise InputError(f"column {title!r} is in {unit}, which does not fit its place in the map")
-        factor = unit_factor(title, unit, measure) if stated else 1.0
+        if stated and channel.unit and unit.casefold() != channel.unit:
+            raise InputError(f"column {title!r} is in {unit}, and the map says {channel.unit}")
+        unit = unit if stated else channel.unit
+        factor = unit_factor(title, unit, measure)
         if measure != "angle" and factor != 1 and abs(channel.scale) == factor:
             raise InputError(f"column {title!r} is already converted from {unit}; take that out of the scale")
-        header.columns[key] = Column(position, key, factor, stated)
+        header.columns[key] = Column(position, key, factor, stated, is_energy(unit))
     return key

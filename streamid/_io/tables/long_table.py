@@ -12,10 +12,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamid._core.arrays import Indices
+from streamid._core.arrays import Indices, Reals
 from streamid._core.errors import InputError
 from streamid._core.frames import Terminal
-from streamid._io.decoding.header import MAX_COLUMNS, TimeColumn, names_a_bus, of_terminal, split_unit, tidy
+from streamid._io.decoding.header import (
+    MAX_COLUMNS,
+    TimeColumn,
+    is_of_meter,
+    names_a_bus,
+    of_terminal,
+    split_unit,
+    tidy,
+)
+from streamid._io.decoding.intervals import CLOCK_SHARE, interval_of
 from streamid._io.recordings.channel_map import PHASE_SPELLINGS
 from streamid._io.recordings.time_sort import TimeSort
 from streamid._io.tables.pivot import Stretch, side_by_side
@@ -24,6 +33,8 @@ from streamid._io.text.cells import from_text
 from streamid._io.text.opening import stem_of
 
 _RUN_ROWS = 1 << 16
+# Devices that report faster are taken to have synchronised clocks.
+_SHORTEST_METER_INTERVAL_S = 60.0
 _BUSES = ("bus", "terminal", "busid", "busname", "node", "nodeid")
 _DEVICES = ("device", "deviceid", "meter", "meterid", "station", "pmu", "pmuid")
 _TAGS = ("tag", "tagname", "pointtag", "point", "pointid", "channel", "signal", "id")
@@ -65,6 +76,8 @@ class LongSource:
         if not self._keys:
             raise InputError("there are no readings below the header")
         self.names = ["time", *(name for key in self._keys for name in self._names_of(key))]
+        if all(map(is_of_meter, self.names[1:])):
+            self._share_stamps()
 
     def check_name(self, name: str) -> None:
         self._source.check_name(name)
@@ -83,6 +96,25 @@ class LongSource:
             time_s, values = side_by_side(parts, len(positions))
             if len(time_s):
                 yield Block(time_s, values, f"Unix time {time_s[0]:.3f}", size * done // self._rows.rows)
+
+    def _share_stamps(self) -> None:
+        """Smart meters' clocks are some seconds apart, and each would otherwise get rows of its own."""
+        first = next(own for own in self._rows.windows(_RUN_ROWS) if len(own))
+        intervals_s = (interval_of(first[first[:, 1] == key, 0]) for key in np.unique(first[:, 1]))
+        interval_s = min(filter(None, intervals_s), default=0.0)
+        if interval_s < _SHORTEST_METER_INTERVAL_S:
+            return
+        share = float(np.angle(np.exp(2j * np.pi * (first[:, 0] / interval_s % 1)).sum())) / (2 * np.pi)
+        start_s = 0.0 if abs(share) < CLOCK_SHARE else round(share * interval_s)
+
+        def shared(time_s: Reals) -> Reals:
+            nearest_s = start_s + np.rint((time_s - start_s) / interval_s) * interval_s
+            return np.where(np.abs(nearest_s - time_s) <= CLOCK_SHARE * interval_s, nearest_s, time_s)
+
+        if len(np.unique(shared(first[:, 0]))) < len(np.unique(first[:, 0])):
+            stamped, self._rows = self._rows, TimeSort(first.shape[1])
+            for window in stamped.windows(_RUN_ROWS):
+                self._rows.add(np.column_stack([shared(window[:, 0]), window[:, 1:]]))
 
     def _numbers_of(self, block: Block) -> Indices:
         """Each row's key, as its place among all keys."""

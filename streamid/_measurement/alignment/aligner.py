@@ -103,6 +103,11 @@ class Aligner:
         return self._roster.terminals
 
     @property
+    def released_s(self) -> float:
+        """The time of the last frame that became due, or minus infinity."""
+        return self._released_s
+
+    @property
     def held(self) -> int:
         """The readings that are waiting. After a flush, those whose time nothing has borne out yet."""
         return sum(slot.buses for slot in self._pending.slots.values())

@@ -13,6 +13,7 @@ import numpy as np
 
 from streamid._core.frames import Frames
 from streamid._io.decoding.batches import encode_batch, rows_that_fit
+from streamid._io.recordings.interleaving import is_readings
 from streamid._service.configuration.config import Config
 from streamid._service.kafka.clients import (
     CONNECTION_ERRORS,
@@ -54,8 +55,8 @@ async def send_frames(
             for value in first:
                 in_flight.append(await producer.send(topic, value, grid.encode()))
             due_s, previous_s = time.monotonic(), None
-            for batch in _batches(chunks, limit_bytes, speed):
-                if speed:
+            for batch, is_paced in _batches(chunks, limit_bytes, speed):
+                if speed and is_paced:
                     # The median, so that one row with a wrong clock does not set the pace.
                     middle_s = float(np.median(batch.time_s))
                     if previous_s is not None:
@@ -75,13 +76,19 @@ def _pause_s(step_s: float, speed: float) -> float:
     return max(0.0, step_s / speed if step_s <= MAX_STEP_S else min(step_s / speed, MAX_PAUSE_S))
 
 
-def _batches(chunks: Iterable[Frames], limit_bytes: int, speed: float | None) -> Iterator[Frames]:
+def _batches(
+    chunks: Iterable[Frames], limit_bytes: int, speed: float | None
+) -> Iterator[tuple[Frames, bool]]:
+    """Each with whether it sets the pace, which smart meters' readings among PMUs' frames do not."""
+    has_pmus = False
     for frames in filter(len, chunks):
+        has_pmus |= not is_readings(frames)
+        is_paced = not (has_pmus and is_readings(frames))
         rows = rows_that_fit(frames, limit_bytes)
         stretches = [0, len(frames)]
-        if speed:
+        if speed and is_paced:
             tick = np.floor(frames.time_s / (PACED_BATCH_S * speed) + 1e-3)
             stretches[1:1] = (np.flatnonzero(np.diff(tick)) + 1).tolist()
         for first, end in pairwise(stretches):
             for start in range(first, end, rows):
-                yield frames[start : min(start + rows, end)]
+                yield frames[start : min(start + rows, end)], is_paced

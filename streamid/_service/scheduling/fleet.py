@@ -44,6 +44,7 @@ class Record(NamedTuple):
     offset: int
     key: bytes | None
     value: bytes | None
+    timestamp: int | None = None  # Kafka's, in ms. Unlike the present, it is the same in a recovery
 
 
 class Fleet:
@@ -148,6 +149,8 @@ class Fleet:
                 continue
             if silent_s > pipeline.patience_s:
                 self._once(grid, partial(pipeline.fall_silent, offset))
+            elif pipeline.awaits_lull:
+                self._once(grid, partial(pipeline.flush, offset))
 
     def flush(self) -> None:
         """Give every grid its last model."""
@@ -244,7 +247,8 @@ class Fleet:
             try:
                 decoded = decode_record(value, max_bytes, needs_currents)
                 pipeline = pipeline or self._admit(grid, record.partition)
-                pipeline.accept(decoded, first)
+                if pipeline.accept(decoded, first, max(record.timestamp or 0, 0) / 1000):
+                    self._heard_at_s[grid] = self._now_s
             except Exception as error:
                 self._reject_for(error, record, grid)
                 continue
@@ -276,7 +280,6 @@ class Fleet:
 
     def _gather(self, grid: str, accepted: Sequence[Record]) -> None:
         if accepted:
-            self._heard_at_s[grid] = self._now_s
             self.pipelines[grid].gather(accepted[0].offset)
 
     def _watch(self, grid: str, records: Sequence[Record]) -> None:

@@ -13,6 +13,7 @@ from streamid._engine.contract import Snapshot
 from streamid._engine.control_room.switch_report import SWITCH_REPORT
 from streamid._engine.sequencer import Sequencer
 from streamid._measurement.alignment.aligner import Aligner
+from streamid._measurement.alignment.held_readings import HELD_READINGS, HeldReadings
 from streamid._measurement.alignment.stored_aligner import ALIGNER
 from streamid._measurement.records import Records
 from streamid._service.metrics.figures import Tally
@@ -36,6 +37,7 @@ class GridState:
     stale: bool = False
     falls_silent: bool = False  # a silence is among the waiting frames, and is yet to be reported
     stale_event: Event | None = None
+    readings: HeldReadings = field(default_factory=HeldReadings)
 
     def snapshot(self) -> Snapshot:
         """It shares arrays with the state, so it must be copied or packed before the grid goes on."""
@@ -50,7 +52,7 @@ class GridState:
             "records": records,
             "same_records": snapshot["records_fingerprint"] == records.fingerprint,
         }
-        return _STORED.read(snapshot, given)
+        return _STORED.read({"readings": HELD_READINGS.write(HeldReadings())} | snapshot, given)
 
 
 def _with_defaults(record: Record[Any], **defaults: object) -> Serialiser:
@@ -58,15 +60,18 @@ def _with_defaults(record: Record[Any], **defaults: object) -> Serialiser:
     return Serialiser(record.write, lambda data, given: record.read(defaults | data, given))
 
 
-_RUN = Record(Run, "offset", frames=optional(FRAMES), report=optional(SWITCH_REPORT))
+_RUN = Record(
+    Run, "offset", frames=optional(FRAMES), report=optional(SWITCH_REPORT), readings=sequence(FRAMES)
+)
 _TALLY = Record(Tally, "records rejected_records models events topology_changes unexpected_changes failures")
 _STORED = Record(
     GridState,
     "records_fingerprint stale falls_silent",
     settings=Serialiser(lambda own: own.model_dump(mode="json"), lambda _, given: given["settings"]),
     aligner=ALIGNER,
+    readings=HELD_READINGS,
     engine=Serialiser(Sequencer.snapshot, lambda snapshot, given: Sequencer.restore(snapshot, **given)),
-    waiting=sequence(_with_defaults(_RUN, report=None), Waiting),
+    waiting=sequence(_with_defaults(_RUN, report=None, readings=[]), Waiting),
     tally=_with_defaults(_TALLY, unexpected_changes=0),
     recent_s=sequence(PLAIN, lambda times_s: deque(times_s, RECENT_FRAMES)),
     model=optional(message(Model)),

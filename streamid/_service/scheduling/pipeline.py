@@ -14,11 +14,14 @@ import numpy as np
 from streamid._core.frames import Frames
 from streamid._core.ids import stable_id
 from streamid._core.messages import Event, EventKind, Message, Model
+from streamid._core.settings import Method
 from streamid._engine.contract import Job, Snapshot
 from streamid._engine.control_room.switch_report import SwitchReport
 from streamid._engine.sequencer import Sequencer
 from streamid._io.decoding.json_readings import Reading
 from streamid._measurement.alignment.aligner import Aligner
+from streamid._measurement.alignment.held_readings import HeldReadings
+from streamid._measurement.alignment.instants import DAY_S
 from streamid._measurement.records import Records
 from streamid._service.archiving import Archiving
 from streamid._service.configuration.config import Config
@@ -27,10 +30,13 @@ from streamid._service.metrics.observer import Observer
 from streamid._service.reports import Metrics, Output
 from streamid._service.scheduling.fit_threads import LONG_FIT_S, Timed, timed
 from streamid._service.scheduling.grid_state import RECENT_FRAMES, GridState
+from streamid._service.scheduling.meter_bypass import MeterBypass
 from streamid._service.scheduling.waiting import Waiting
 from streamid._service.status import GridView
 
 STALE_STEPS = 3
+# Head ends deliver once a day, so after this a whole delivery is lacking.
+STALE_METERS_S = 2 * DAY_S
 # From here on, compressing a grid's checkpoint would hold up the others' alarms.
 LARGE_TERMINALS = 100
 
@@ -67,7 +73,7 @@ class Pipeline:
         self._config, self._archiving, self._aside = config, archiving or Archiving(config, {}), aside
         self._settings, self._reference = config.settings_for(grid), reference or Records()
         self.state = GridState.restore(snapshot, grid, self._reference) if snapshot else self._new_state()
-        self._observer = Observer(self._reference)
+        self._bypass, self._observer = MeterBypass(self.state), Observer(self._reference)
         self._engine_figures = self.state.engine.figures()
         self._started: Started | None = None
         self._engine_offset = 0  # of the frames that the engine was last given
@@ -95,7 +101,7 @@ class Pipeline:
 
     @property
     def is_large(self) -> bool:
-        return len(self.state.aligner.terminals) >= LARGE_TERMINALS
+        return len(self.state.aligner.terminals) + len(self.state.readings.known) >= LARGE_TERMINALS
 
     @property
     def is_configured(self) -> bool:
@@ -108,18 +114,33 @@ class Pipeline:
     @property
     def patience_s(self) -> float:
         """The silence after which the stream is stale. A slow meter is not stale between its readings."""
+        if self._bypass.is_alone:
+            return max(self._config.stale_s, STALE_METERS_S)
         step_s = median(np.diff(self.state.recent_s).tolist()) if len(self.state.recent_s) > 1 else 0.0
         return max(self._config.stale_s, STALE_STEPS * step_s)
 
-    def accept(self, decoded: Reading | Frames, offset: int = 0) -> None:
-        """Raises `InputError`, and changes nothing, if the input does not fit the grid."""
+    @property
+    def awaits_lull(self) -> bool:
+        """Whether there are readings that no PMU's frame will bring to a model."""
+        return self.state.readings.unsettled and self._bypass.is_alone
+
+    def accept(self, decoded: Reading | Frames, offset: int = 0, sent_s: float | None = None) -> bool:
+        """Gives whether the input is a sign of life, which smart meters' is not beside PMUs.
+
+        Raises `InputError`, and changes nothing, if it does not fit the grid.
+        """
         state = self.state
-        if isinstance(decoded, Frames):
-            self._hold(state.aligner.push(decoded), offset)
-        else:
-            state.aligner.add_reading(*decoded)
+        rest: Reading | Frames | None = decoded
+        if state.settings.method is Method.RECORDS:
+            rest = self._bypass.take(decoded, offset, sent_s or time.time())
+        if isinstance(rest, Frames):
+            self._hold(state.aligner.push(rest), offset)
+        elif rest:
+            state.aligner.add_reading(*rest)
         state.tally.records += 1
-        state.stale = False
+        if alive := bool(rest) or self._bypass.is_alone:
+            state.stale = False
+        return alive
 
     def accept_report(self, report: SwitchReport, offset: int = 0) -> None:
         """It takes its place after the frames that have been gathered."""
@@ -144,8 +165,9 @@ class Pipeline:
             if report := self.state.waiting.take_report():
                 engine.tell(report)
                 return []
-            frames = self.state.waiting.take(self.state.settings.refresh_s)
-            if frames is None:
+            if readings := self.state.waiting.take_readings():
+                messages += self._add_readings(readings)
+            elif (frames := self.state.waiting.take(self.state.settings.refresh_s)) is None:
                 engine.close()
             else:
                 messages += self._offer(frames)
@@ -177,6 +199,8 @@ class Pipeline:
         state = self.state
         messages = state.engine.configure(self._settings, self._reference)
         state.settings, state.records_fingerprint = self._settings, self._reference.fingerprint
+        if state.settings.method is not Method.RECORDS:
+            state.readings, self._bypass = HeldReadings(), MeterBypass(state)
         state.aligner.wait_s, state.engine.prompt = self._config.wait_s, False
         self._engine_figures = state.engine.figures()
         self._start_fit()
@@ -191,6 +215,7 @@ class Pipeline:
     def reset(self) -> None:
         """Forget the devices, their clocks and all that was learnt. Only counts go on."""
         old, self.state, self._observer = self.state, self._new_state(), Observer(self._reference)
+        self._bypass = MeterBypass(self.state)
         self.state.tally, self.state.aligner.counts = old.tally, old.aligner.counts
         self.state.stale, self.state.stale_event = old.stale, old.stale_event
         self.state.recent_s.extend(list(old.recent_s)[-1:])
@@ -211,12 +236,19 @@ class Pipeline:
 
     def announce(self, kind: EventKind, cause: str, summary: str, serial: int, now_s: float) -> list[Output]:
         """An event at the newest frame, or at `now_s` if there is none. `serial` tells it from its like."""
-        event = self._event(kind, self.state.recent_s[-1] if self.state.recent_s else now_s, summary)
+        event = self._event(kind, now_s if self._last_s is None else self._last_s, summary)
         identity = stable_id(event.id, cause, serial)
         return self._outputs([event.model_copy(update={"id": identity, "cause": cause})])
 
     def view(self) -> GridView:
         return self._observer.view(self.state.model, self._figures())
+
+    @property
+    def _last_s(self) -> float | None:
+        """The time of the newest frame, or on a grid of smart meters alone of the newest reading."""
+        if self._bypass.is_alone:
+            return self.state.readings.newest_s
+        return self.state.recent_s[-1] if self.state.recent_s else None
 
     def _new_state(self) -> GridState:
         engine = Sequencer(self.grid, self._settings, self._reference)
@@ -224,7 +256,7 @@ class Pipeline:
 
     def _hold(self, aligned: Sequence[Frames | None], offset: int) -> None:
         for frames in aligned:
-            self.state.waiting.add(frames, offset)
+            self._bypass.queue(frames, offset)
 
     def _start_fit(self) -> None:
         job = self.state.engine.job
@@ -240,7 +272,15 @@ class Pipeline:
             state.engine.rewind()
         state.engine.offer(frames)
         state.recent_s += frames.time_s[-RECENT_FRAMES:].tolist()
-        stale, state.stale_event = state.stale_event, None
+        return self._resumed(first_s)
+
+    def _add_readings(self, readings: Sequence[Frames]) -> list[Message]:
+        for own in readings:
+            self.state.engine.add_readings(own)
+        return [] if self.state.recent_s else self._resumed(max(float(own.time_s[-1]) for own in readings))
+
+    def _resumed(self, first_s: float) -> list[Message]:
+        stale, self.state.stale_event = self.state.stale_event, None
         if stale is None:
             return []
         gap_s = first_s - stale.time
@@ -253,9 +293,8 @@ class Pipeline:
         if not state.falls_silent or state.engine.busy or any(run.is_silence for run in state.waiting):
             return []
         state.falls_silent = False
-        if state.stale_event or not state.recent_s:
+        if state.stale_event or (last_s := self._last_s) is None:
             return []
-        last_s = state.recent_s[-1]
         summary = f"No readings for over {self.patience_s:g} s; the last frame is of {_clock(last_s)}."
         state.stale_event = self._event(EventKind.STREAM_STALE, last_s, summary)
         return [state.stale_event]
@@ -280,13 +319,12 @@ class Pipeline:
         return outputs
 
     def _figures(self) -> dict[str, float]:
-        last_s = self.state.recent_s[-1] if self.state.recent_s else None
         return figures_of(
             self.state.tally,
             self.state.aligner.counts,
             self._engine_figures,
             self.state.model,
-            last_s,
+            self._last_s,
             self.state.stale,
         )
 

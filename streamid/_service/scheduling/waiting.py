@@ -15,15 +15,19 @@ from streamid._measurement.moments.blocks import next_tick_s
 
 
 class Run(NamedTuple):
-    """Frames or a report, with an input offset no later than their record's. Neither marks a silence."""
+    """Frames, a report or smart meters' readings, with an input offset no later than their last record's.
+
+    None of them marks a silence.
+    """
 
     offset: int
     frames: Frames | None
     report: SwitchReport | None = None
+    readings: tuple[Frames, ...] = ()
 
     @property
     def is_silence(self) -> bool:
-        return self.frames is None and self.report is None
+        return self.frames is None and self.report is None and not self.readings
 
 
 class Waiting:
@@ -32,6 +36,7 @@ class Waiting:
     def __init__(self, runs: Iterable[Run] = ()) -> None:
         self._runs = deque(runs)
         self.phasors = sum(run.frames.v.size for run in self._runs if run.frames)
+        self.phasors += sum(own.v.size for run in self._runs for own in run.readings)
 
     def __bool__(self) -> bool:
         return bool(self._runs)
@@ -50,6 +55,16 @@ class Waiting:
     def add_report(self, report: SwitchReport, offset: int) -> None:
         self._runs.append(Run(offset, None, report))
 
+    def add_readings(self, readings: Iterable[Frames], offset: int) -> None:
+        self._runs.append(run := Run(offset, None, None, tuple(readings)))
+        self.phasors += sum(own.v.size for own in run.readings)
+
+    def take_readings(self) -> tuple[Frames, ...]:
+        """The first run's, if it has any."""
+        readings = self._runs.popleft().readings if self._runs[0].readings else ()
+        self.phasors -= sum(own.v.size for own in readings)
+        return readings
+
     def take_report(self) -> SwitchReport | None:
         """The first run's, if it is one."""
         return self._runs.popleft().report if self._runs[0].report else None
@@ -62,7 +77,7 @@ class Waiting:
         terminals, before_s = first.terminals, next_tick_s(float(first.time_s[0]), step_s)
         taken: list[Frames] = []
         while runs:
-            offset, frames, _ = runs[0]
+            offset, frames = runs[0][:2]
             if frames is None or frames.terminals != terminals or not last_s < frames.time_s[0] < before_s:
                 break
             if (last_s := frames.time_s[-1]) < before_s:

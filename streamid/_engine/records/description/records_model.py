@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,11 +23,15 @@ from streamid._engine.records.description.equipment_states import (
     tap_states,
     unsupplied_buses,
 )
+from streamid._engine.records.description.findings import impedance_differences, moved_homes, strays
+from streamid._engine.records.description.wiener_estimate import wiener_estimate
 from streamid._engine.reporting.model_parts import matrix
 from streamid._engine.reporting.network_parts import NetworkParts, network_parts
-from streamid._estimation.records.corrected_model import CorrectedModel
+from streamid._estimation.records.corrected_model import CorrectedModel, Evidence
 from streamid._estimation.records.corrected_network import CorrectedElements, variances
 from streamid._estimation.records.learner import Learned
+from streamid._estimation.records.line_runs import LineRun, line_runs
+from streamid._estimation.records.smart_meters.survey import Survey
 from streamid._estimation.records.states.operations import Signatures
 from streamid._network.switch_states import SwitchStates
 from streamid._network.topology import source_bus
@@ -49,6 +53,7 @@ class Heading:
 
     def model(self, reasons: list[str], notes: list[str], **fields: Any) -> messages.Model:
         reason, time_s = "; ".join([*self.reasons, *reasons]), round(self.time_s, 6)
+        labels = (messages.PhaseLabels(bus=device, mapping=mapping) for device, mapping in self.labels)
         return messages.Model(
             grid=self.grid,
             id=stable_id(self.grid, "model", time_s, self.serial),
@@ -58,9 +63,7 @@ class Heading:
             reason=f"{reason[0].upper()}{reason[1:]}." if reason else None,
             notes=[*self.notes, *notes],
             frames=self.frames,
-            phase_labels=[
-                messages.PhaseLabels(bus=device, mapping=mapping) for device, mapping in self.labels
-            ],
+            phase_labels=[*labels, *fields.pop("phase_labels", [])],
             **{"terminals": list(map(str, self.terminals))} | fields,
         )
 
@@ -162,6 +165,13 @@ def _goodness(model: CorrectedModel, frames_per_block: float) -> messages.Fit:
     )
 
 
+def _with_survey(model: CorrectedModel, survey: Survey | None) -> Evidence:
+    if survey is None or survey.model is model:
+        return model.evidence
+    theirs = survey.model.evidence.renamed(survey.model.at.corrections.names, model.at.corrections.names)
+    return model.evidence.joined(theirs.of_steps)
+
+
 @dataclass(frozen=True, eq=False)
 class Description:
     """The fields that stay as they are for as long as the model does."""
@@ -170,7 +180,10 @@ class Description:
     states: SwitchStates
     alarms: tuple[OpenAlarm, ...]
     settings: Settings
+    survey: Survey | None
     elements: CorrectedElements
+    runs: list[LineRun]
+    impedances: list[messages.Difference]
     parts: NetworkParts
     fields: dict[str, Any]
 
@@ -181,25 +194,36 @@ class Description:
         signatures: Signatures,
         alarms: tuple[OpenAlarm, ...],
         settings: Settings,
+        survey: Survey | None,
         earlier: Description | None,
     ) -> Description:
+        """With what a `survey` of the smart meters adds, unless the model is the survey's own."""
         states = signatures.repertoire.states
         if (
             earlier
             and earlier.model is model
+            and earlier.survey is survey
             and (earlier.states, earlier.alarms, earlier.settings) == (states, alarms, settings)
         ):
             return earlier
         channels, network = model.at.channels, model.at.channels.network
-        same_fit = earlier is not None and earlier.elements.evidence is model.evidence
-        elements = (
-            earlier.elements
-            if earlier and same_fit
-            else CorrectedElements.of(model.at.corrections, model.evidence)
-        )
-        parts = network_parts(
-            elements.network(model, states), earlier.parts if earlier and same_fit else None
-        )
+        corrections = model.at.corrections
+        if earlier and (
+            earlier.model.evidence is not model.evidence
+            or earlier.model.at.corrections is not corrections
+            or earlier.survey is not survey
+        ):
+            earlier = None
+        if earlier:
+            elements, runs, impedances = earlier.elements, earlier.runs, earlier.impedances
+        else:
+            elements = CorrectedElements.of(corrections, _with_survey(model, survey))
+            runs = list(line_runs(corrections, elements.evidence))
+            impedances = list(impedance_differences(network, runs))
+        parts = network_parts(elements.network(model, states), earlier.parts if earlier else None)
+        joint = model
+        if elements.evidence is not model.evidence:
+            joint = replace(model, at=model.at.moved_to(model.at.point, elements.evidence.u))
         chances, nodes = probabilities(model, signatures, alarms), channels.equations.nodes
         reads = [
             {
@@ -208,12 +232,17 @@ class Description:
             }
             for hookup in channels.hookups
         ]
-        meters = dict.fromkeys(hookup.meter for hookup in channels.hookups)
+        meters = {
+            hookup.meter: None
+            if terminal.phase or len(hookup.conductors) > 1
+            else network.phase_name(hookup.conductors[0])
+            for terminal, hookup in zip(channels.terminals, channels.hookups, strict=True)
+        }
         fields = parts.fields | {
             "terminals": list(map(str, channels.terminals)),
             "source": source_bus(network),
-            "admittance": matrix(_admittance_among(model, reads)),
-            "reduced": {name: _reduction(model, buses) for name, buses in settings.reduce_to.items()},
+            "admittance": matrix(_admittance_among(joint, reads)),
+            "reduced": {name: _reduction(joint, buses) for name, buses in settings.reduce_to.items()},
             "calibration": list(_calibration(model)),
             "switches": list(switch_states(network, states, chances)),
             "capacitors": list(capacitor_states(network, states, chances)),
@@ -221,14 +250,19 @@ class Description:
             "unsupplied": unsupplied_buses(model.at.flow.equations),
             "meters": [
                 messages.MeterPlace(
-                    device=device, bus=bus, element=None if index is None else network.elements[index].name
+                    device=device,
+                    bus=bus,
+                    element=None if index is None else network.elements[index].name,
+                    phase=phase,
                 )
-                for device, bus, index in meters
+                for (device, bus, index), phase in meters.items()
             ],
         }
-        return cls(model, states, alarms, settings, elements, parts, fields)
+        return cls(model, states, alarms, settings, survey, elements, runs, impedances, parts, fields)
 
-    def message(self, heading: Heading, learned: Learned, reasons: list[str]) -> messages.Model:
+    def message(
+        self, heading: Heading, learned: Learned, reasons: list[str], notes: list[str]
+    ) -> messages.Model:
         network = self.model.at.channels.network
         if not reasons and (impossible := [network.elements[k].name for k in self.elements.impossible]):
             reasons = [
@@ -239,5 +273,8 @@ class Description:
             fields["fit"] = _goodness(self.model, learned.stretch.blocks.period_s / heading.period_s)
         if not (reasons or heading.reasons):
             fields["configuration"] = self.parts.configuration
-            fields["differences"] = list(state_differences(network, self.states))
-        return heading.model(reasons, [], **fields)
+            fields["differences"] = [*state_differences(network, self.states), *self.impedances]
+            fields["wcwf"] = wiener_estimate(learned)
+        homes = self.survey.homes if self.survey and not reasons else ()
+        fields |= {"phase_labels": list(moved_homes(network, homes)), "strays": list(strays(network, homes))}
+        return heading.model(reasons, [*notes, *(self.survey.notes if self.survey else ())], **fields)

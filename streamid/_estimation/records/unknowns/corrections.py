@@ -132,8 +132,9 @@ class Corrections:
     unfitted: dict[int, Complexes]
 
     @classmethod
-    def of(cls, channels: Channels, accuracy_class: float) -> Corrections:
-        return _Builder(channels).built(accuracy_class)
+    def of(cls, channels: Channels, accuracy_class: float, buses: Sequence[str] = ()) -> Corrections:
+        """For the lines between the meters, and those to more `buses`."""
+        return _Builder(channels, buses).built(accuracy_class)
 
     @property
     def size(self) -> int:
@@ -200,9 +201,11 @@ class Corrections:
 
 
 class _Builder:
-    def __init__(self, channels: Channels) -> None:
+    def __init__(self, channels: Channels, buses: Sequence[str]) -> None:
         self._channels, self._equations, self._network = channels, channels.equations, channels.network
-        self._backbone = find_backbone(self._network, {hookup.meter.bus for hookup in channels.hookups})
+        self._backbone = find_backbone(
+            self._network, {*buses, *(hookup.meter.bus for hookup in channels.hookups)}
+        )
         self._load_va = float(np.abs(self._equations.legs.power_va).sum())
         self._names: list[str] = []
         self._impedance, self._shunt, self._ratio = _Entries(), _Entries(), _Entries()

@@ -131,7 +131,10 @@ class Linearisation:
     def regressors(self) -> Regressors:
         size, currents = self.channels.size, self.channels.load_currents
         # A smart meter's current is against its voltage, and may lack its reactive part.
-        inputs = as_real(currents @ sparse.diags_array(np.exp(1j * np.angle(self.true_z[size:]))))
+        turns, seen = np.exp(1j * np.angle(self.true_z[size:])), self.used[: 2 * size].reshape(-1, 2)
+        if (lacks_q := seen[:, 0] & ~seen[:, 1]).any():
+            turns *= 1 - 1j * self.channels.recorded_tangents * lacks_q
+        inputs = as_real(currents @ sparse.diags_array(turns))
         parts = np.flatnonzero(np.repeat(np.diff(currents.indptr) > 0, 2) & self.used[: 2 * size])
         own = np.isin(np.flatnonzero(self.used), parts)
         inputs, turned = inputs[:, parts], np.abs(self.turned()) / self.per_part(self.magnitudes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from streamid._core.wording import listed
 from streamid._estimation.records.unknowns.corrections import Corrections
 from streamid._measurement.channels import Channels, Hookup, recorded_hookups
 from streamid._measurement.records import Records
-from streamid._network.elements import Line, Port, Source
+from streamid._network.elements import Legs, Line, Load, Port, Source
 from streamid._network.equivalents import as_three_phase
 from streamid._network.network import Network
 from streamid._network.sequences import BALANCED
@@ -41,15 +42,28 @@ def _supplied(network: Network, source: str, volts: float) -> Network:
     return replace(network, buses=buses, elements=(*network.elements, supply))
 
 
+class LoadPlace(NamedTuple):
+    """Where a load really is, and what each of its legs takes."""
+
+    bus: str
+    legs: Legs
+    power_va: complex
+
+
 @dataclass(frozen=True)
 class Installation:
-    """The `terminals` in use, the `wiring` of those that are not as recorded, and a typical voltage."""
+    """The `terminals` in use, a typical voltage, and the `wiring` and `loads` that are not as recorded.
+
+    The lines to other `buses` are unknowns too, so that two kinds of meter can speak of the same ones.
+    """
 
     terminals: tuple[Terminal, ...]
     volts: float
     wiring: Wiring = field(default_factory=dict)
+    loads: Mapping[int, LoadPlace] = field(default_factory=dict)
+    buses: tuple[str, ...] = ()
 
-    def corrections(self, records: Records, settings: Settings) -> Corrections:
+    def network(self, records: Records, settings: Settings) -> Network:
         """Raises `UnsupportedError` for records that no power flow can be set up from."""
         network = records.network
         if len(network.buses) > MOST_BUSES:
@@ -59,10 +73,16 @@ class Installation:
             )
         if unknown := ["–".join(line.buses) for line in network.all(Line).values() if not line.has_impedance]:
             raise UnsupportedError(f"the records give no impedance for line {listed(unknown)}")
-        recorded = recorded_hookups(records, self.terminals)
+        loads = network.all(Load)
+        network = network.with_elements(
+            {k: replace(loads[k], **place._asdict()) for k, place in self.loads.items()}
+        )
+        first = records.meters[0].bus if records.meters else network.buses[0].name
+        return _supplied(network, network.find_bus(settings.source or "") or first, self.volts)
+
+    def corrections(self, records: Records, settings: Settings) -> Corrections:
+        network, recorded = self.network(records, settings), recorded_hookups(records, self.terminals)
         hookups = {terminal: one for terminal, one in recorded.items() if isinstance(one, Hookup)}
         for terminal, (conductors, is_reversed) in self.wiring.items():
             hookups[terminal] = hookups[terminal]._replace(conductors=conductors, reversed=is_reversed)
-        first = records.meters[0].bus if records.meters else network.buses[0].name
-        network = _supplied(network, network.find_bus(settings.source or "") or first, self.volts)
-        return Corrections.of(Channels.of(network, hookups), settings.accuracy_class)
+        return Corrections.of(Channels.of(network, hookups), settings.accuracy_class, self.buses)

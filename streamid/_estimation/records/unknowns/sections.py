@@ -29,6 +29,7 @@ class Section(NamedTuple):
     lines: tuple[int, ...]
     directions: tuple[int, ...]
     ends: tuple[str, str]
+    run: int  # those of one run follow each other, with no junction or meter between them
 
 
 @dataclass(frozen=True)
@@ -108,14 +109,16 @@ def find_backbone(network: Network, metered: Collection[str]) -> Backbone:
     runs = list(_runs(network, graph, kept))
     piece = sum(size(index) for run in runs for index, _, _ in run) / _PIECES
     sections = []
-    for run in runs:
+    for number, run in enumerate(runs):
         start, length = 0, 0.0
         for stop, (index, _, end) in enumerate(run, 1):
             length += size(index)
             if stop == len(run) or (end in tapped and length >= piece):
                 if own := [(k, at) for k, at, _ in run[start:stop] if not isinstance(lines[k], Switch)]:
                     directions = tuple(1 if lines[k].start.bus == at else -1 for k, at in own)
-                    sections.append(Section(tuple(k for k, _ in own), directions, (run[start][1], end)))
+                    sections.append(
+                        Section(tuple(k for k, _ in own), directions, (run[start][1], end), number)
+                    )
                 start, length = stop, 0.0
     live = {key for edges in now.values() for key in edges}
     spare = [section for section in sections if section.lines[0] not in live]

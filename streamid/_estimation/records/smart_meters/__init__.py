@@ -1,0 +1,1 @@
+"""What weeks of smart meters' readings say of phases, connections and impedances."""

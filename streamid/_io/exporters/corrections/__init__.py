@@ -1,0 +1,1 @@
+"""A model's significant corrections, written into the utility's own files."""
