@@ -32,6 +32,7 @@ _FITS = 3.0
 _COARSE_CURRENT, _COARSE_VOLTAGE = 0.08, 0.12
 _LEAST_DEVICE_ERROR, _LEAST_GAIN_JUMP, _LEAST_READING = 2e-3, 0.04, 3e-3
 _BOTH_AT_ONCE = -4.0  # the logarithm of how much rarer it is that two switches move within one jump
+_LATERAL_DISCOUNT = 0.5
 _LEAST_PROBABILITY = 0.0005
 
 
@@ -267,6 +268,17 @@ class Trial:
             if close and self._is_bank((repertoire.operations[k],))
         )
 
+    def _discount(self, outcome: Outcome, ordinary: Score) -> float:
+        """The share of an operation's closer fit that is no evidence, where an ordinary cause fits too.
+
+        A motor beside a bank gives the very same jump. A lateral has several loads to fit a jump with.
+        """
+        if not self._fits(ordinary):
+            return 0.0
+        if self._is_bank(outcome.switching):
+            return float(ordinary.cost < surprise(ordinary.squares, len(self._residual)) + 1)
+        return _LATERAL_DISCOUNT * (outcome.log_prior <= PLAIN_LINE)
+
     @property
     def has_supply(self) -> bool:
         at = self.jump.model.at
@@ -301,13 +313,7 @@ class Trial:
             count = int((probabilities >= _LEAST_PROBABILITY).sum())
             likely = tuple(outcomes[:count]), tuple(probabilities[:count].tolist())
             is_bank = self._is_bank(outcomes[0].switching)
-            # A motor beside a bank gives the same jump. If one of that size is plausible, a closer fit says
-            # nothing.
-            is_motor = (
-                self._fits(ordinary)
-                and ordinary.cost < float(surprise(ordinary.squares, len(self._residual))) + 1
-            )
-            closer = max(ordinary.squares - best.squares, 0) / 2 * (is_bank and is_motor)
+            closer = max(ordinary.squares - best.squares, 0) / 2 * self._discount(outcomes[0], ordinary)
             if best.beats(ordinary, margin + closer):
                 return Verdict(Kind.SWITCHING, *likely)
             if is_bank and best.beats(replace(self, loads=self.loads.lasting())._ordinary()[0], margin):
