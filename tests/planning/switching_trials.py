@@ -66,7 +66,7 @@ class Trials:
         if not alarms:
             return Visibility.UNSEEN
         alarm, own = alarms[0], {element.name, getattr(element, "switch", None)} - {None}
-        is_named = not alarm.candidates and set(alarm.names) == own and alarm.phases == sorted(phases)
+        is_named = set(alarm.names) == own and alarm.phases == sorted(phases)
         return Visibility.NAMED if is_named else Visibility.DETECTED
 
     def miss_ohm(self, forecast):

@@ -25,7 +25,7 @@ from streamid._estimation.records.states.device_errors import DeviceError, Fault
 from streamid._estimation.records.states.operations import Signatures
 from streamid._estimation.records.states.state_review import Standing, reviewed, reweighed, signatures_for
 from streamid._estimation.records.unknowns.preparation import Installation
-from streamid._estimation.records.validation import reasons_to_doubt
+from streamid._estimation.records.validation import READY_STEPS, reasons_to_doubt
 from streamid._measurement.moments.block_means import BlockMeans
 from streamid._measurement.records import Records
 from streamid._network.switch_states import SwitchStates, closed_branches
@@ -40,6 +40,12 @@ def _typical(readings: Reals) -> Reals:
     offsets = np.abs(readings - np.median(readings, axis=0))
     distances = (offsets / np.maximum(offsets.mean(axis=0), np.finfo(float).tiny)).sum(axis=1)
     return np.asarray(readings[np.argsort(distances, kind="stable")[: len(readings) // 3 + 1]].mean(axis=0))
+
+
+def _is_refuted(learned: Learned) -> bool:
+    return learned.model.evidence.steps >= READY_STEPS and any(
+        reasons_to_doubt(learned.model, learned.latest)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -273,6 +279,8 @@ class RecordsJob:
             if model and is_same
             else installation.corrections(self.records, self.settings)
         )
+        if old and model and old.installation.loads != installation.loads and _is_refuted(old.learned):
+            model = None  # it may have been bent by the loads' wrong phases
         closed = closed_branches(corrections.channels.equations, segment.states)
         learned = Learned.starting_from(
             CorrectedModel.starting(corrections, closed, segment.used, reading, model),

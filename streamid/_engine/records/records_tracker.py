@@ -190,7 +190,8 @@ class RecordsTracker:
             self._intake.renew_pattern(self._devices.unwatched(self._intake))
         until_s, due = math.inf if last else now_s, None
         # What the smart meters find starts a new stretch, so PMUs that are still learning get time between.
-        has_time = self._monitor.model is not None or self._models % _FITS_PER_SURVEY == _FITS_PER_SURVEY - 1
+        is_first = not self._lane.last.readings
+        has_time = is_first or self._monitor.model is not None or (self._models + 1) % _FITS_PER_SURVEY == 0
         if self._intake is None or last or (has_time and not after_change):
             due = self._due(until_s, last)
         delay_s = _SURVEY_DELAY_S if due else delay_s
