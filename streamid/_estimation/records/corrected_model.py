@@ -16,6 +16,8 @@ from streamid._estimation.records.tap_tracking import tap_estimator
 from streamid._estimation.records.unknowns.corrections import Corrections
 from streamid._estimation.records.unknowns.linearisation import Linearisation
 
+_BEYOND_TAPS_PU = 0.25  # more than a regulator's whole range: a meter has lost its supply or got it back
+
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
@@ -125,7 +127,8 @@ class CorrectedModel:
 
     def tap_steps_to(self, reading: Reals) -> Reals:
         """The whole steps that the resolved taps have made since the model's own reading."""
-        if not (len(self.tracked) and self.evidence.steps):
+        moved_pu = (np.abs(reading - self.reading) / self.at.per_part(self.at.magnitudes))[self.at.is_voltage]
+        if not (len(self.tracked) and self.evidence.steps) or (moved_pu > _BEYOND_TAPS_PU).any():
             return np.zeros(len(self.tracked))
         estimator, resolved = self.tap_estimator
         return np.asarray(np.round(estimator @ (reading - self.reading)) * resolved)
