@@ -19,12 +19,16 @@ from streamid._measurement.moments.scatter import Moments
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """A belief, the last mean frame (2n,) known to fit it, and the terminals to ignore."""
+    """A posterior, the last mean frame (2n,) known to fit it, and the terminals to ignore.
+
+    `unsettled_on` holds the moments that the posterior was fitted to, if they leave its topology open.
+    """
 
     posterior: Posterior
     noise: Noise
     mean: Complexes
     ignored: Mask
+    unsettled_on: Moments | None = None
 
     @cached_property
     def ignores_any(self) -> bool:
@@ -43,6 +47,27 @@ class Baseline:
         equations = self.posterior.network.equations
         return np.ascontiguousarray((whitener(equations * np.sqrt(self._noise.variance)) @ equations).T)
 
+    def _noise_at(self, mean: Complexes, frames: int) -> Noise:
+        """The noise to allow for in the mean (2n,) of so many prepared frames.
+
+        Topologies that the data cannot tell apart agree only at loads like those seen so far: a load that has
+        never moved may hang anywhere. So the voltages get the prediction variance of a regression on the
+        currents, which assumes no topology. The sum of the currents holds in every topology, and stays sharp.
+        """
+        if (moments := self.unsettled_on) is None:
+            return self._noise
+        network, size = self.posterior.network, self.posterior.network.size
+        loads = np.flatnonzero(network.topology.layout.bus[:size] != network.topology.source)
+        level = np.abs(network.topology.level[:size])
+        away = (mean - turned_back(moments.mean[None], self._pattern)[0])[loads]
+        # Even of a load that never moved it is known that its path is no longer than all lines together.
+        ridge = np.median(self.noise.variance[size:] / level**2) / (network.reach_ohm * level[loads]) ** 2
+        scatter = moments.scatter[np.ix_(loads, loads)] / self.noise.inflation + np.diag(ridge)
+        leverage = np.vdot(away, np.linalg.solve(scatter, away)).real
+        return replace(
+            self._noise, variance=self._noise.variance * np.repeat([1, 1 + frames * leverage], size)
+        )
+
     def prepared(self, z: Complexes) -> Complexes:
         """Frames turned back, with the ignored readings replaced."""
         z = turned_back(z, self._pattern)
@@ -57,12 +82,13 @@ class Baseline:
         return whitened
 
     def residual(self, z: Complexes) -> Residual:
-        return Residual(self.posterior, self._noise, self.prepared(z).mean(axis=0), len(z))
+        mean = self.prepared(z).mean(axis=0)
+        return Residual(self.posterior, self._noise_at(mean, len(z)), mean, len(z))
 
     def given(self, z: Complexes) -> Baseline:
         """The reference once these frames are known to fit it."""
         mean = self.prepared(z).mean(axis=0)
-        fit = self.posterior.given(Data.of(Moments.at(mean, len(z)), self._noise))
+        fit = self.posterior.given(Data.of(Moments.at(mean, len(z)), self._noise_at(mean, len(z))))
         denoised = fit.denoised[:, 0] / np.sqrt(len(z) / self.noise.inflation)
         return replace(self, posterior=Posterior.of(fit), mean=denoised)
 
@@ -75,7 +101,7 @@ class Baseline:
         gain = spread @ doubt.conj().T
         moved = Equations(network.topology, network.values + gain @ residual.whitened)
         posterior = Posterior(moved, np.hstack([spread - gain @ doubt, gain @ noise]))
-        mean = residual.z - np.sqrt(self._noise.variance / len(z)) * (noise.conj().T @ residual.whitened)
+        mean = residual.z - np.sqrt(residual.noise.variance / len(z)) * (noise.conj().T @ residual.whitened)
         nudged = replace(self, posterior=posterior, mean=mean)
         left = len(z) * np.linalg.norm(mean @ nudged._whitened_equations) ** 2
         return nudged if left < 1 else self.given(z)

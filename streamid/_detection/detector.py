@@ -16,6 +16,7 @@ from streamid._detection.states import TRANSITIONS, Signal, State
 from streamid._detection.verdict import UNEXPLAINED, Cleared, Finding, Lost, Outcome, Recovery, explain
 from streamid._estimation.likelihood.posterior import GAIN_WANDER, Posterior
 from streamid._estimation.regression.noise import Noise
+from streamid._measurement.moments.scatter import Moments
 
 # Frames are scanned so many at a time, so that a jump early in a long batch wastes little work.
 _SCAN_ROWS = 512
@@ -68,7 +69,7 @@ class Detector:
         bus = self._baseline.posterior.topology.layout.bus[: len(self.silent)]
         return self.silent | np.isin(bus, list(self._suspects))
 
-    def arm(self, posterior: Posterior, noise: Noise, mean: Complexes) -> None:
+    def arm(self, posterior: Posterior, noise: Noise, mean: Complexes, unsettled_on: Moments | None) -> None:
         """Takes a model to watch with, unless a verdict is pending.
 
         The model is first brought to fit the newest frames, so that slow wander never adds up to a jump.
@@ -76,7 +77,7 @@ class Detector:
         if (self.state, Signal.MODEL) not in TRANSITIONS or not len(self._recent):
             return
         mean = self._baseline.mean if self._baseline else mean
-        baseline = Baseline(posterior.with_gains_loosened(), noise, mean, self.ignored)
+        baseline = Baseline(posterior.with_gains_loosened(), noise, mean, self.ignored, unsettled_on)
         recent = self._recent[np.isfinite(self._recent[:, ~np.tile(self.ignored, 2)]).all(axis=1)]
         if not len(recent):
             return
@@ -86,6 +87,11 @@ class Detector:
             recent = recent[spread <= 3 * np.median(spread)]
         self._baseline = baseline.nudged(recent)
         self._go(Signal.MODEL)
+
+    def rearm(self, noise: Noise) -> None:
+        """Brings the model that it has, if any, up to the newest frames."""
+        if baseline := self._baseline:
+            self.arm(baseline.posterior, noise, baseline.mean, baseline.unsettled_on)
 
     def disarm(self, now_s: float) -> list[Recovery]:
         """Gives up the model, and with it the grounds for doubting any sensor."""

@@ -68,6 +68,17 @@ class Residual:
         currents = np.diag(amperes / topology.level.conj())[:, terminals]
         return replace(self, loose=self.posterior.network.gathered(currents))
 
+    def with_gains_shifted(self, before: Complexes, most: float) -> Residual:
+        """Allowing for voltage gains that hold the drops of lumped shunts' currents.
+
+        Those gains are right only for the voltages `before` (2n,). They are off in proportion to the share
+        by which the voltages have moved since, up to `most`.
+        """
+        size, level = self.posterior.network.size, self.posterior.topology.level
+        moved, was = (np.abs(z[size:] / level[:size]).max() for z in (self.z - before, before))
+        deviation = self.posterior.misplaced_share(self.shunt_s) * min(moved / (was + 1e-150), most)
+        return self.under(self.posterior.loosened(np.arange(size, 2 * size), deviation))
+
     def less(self, directions: Complexes) -> tuple[float, Complexes]:
         """The cost that is left when amounts along directions (n, k) are free, and those amounts."""
         along = self.whitening @ directions

@@ -81,7 +81,7 @@ def explain(residual: Residual, before: Complexes, limits: Limits) -> tuple[Expl
     `before` (2n,) is the mean of the frames before the change.
     """
     if residual.shunt_s:
-        residual = residual.with_shunts_at((), _VOLTAGE_SHIFT)
+        residual = residual.with_shunts_at((), _VOLTAGE_SHIFT).with_gains_shifted(before, _VOLTAGE_SHIFT)
     if residual.cost < limits.residual:
         return ()
     enough = (limits.residual + limits.terminals) / 2

@@ -1,6 +1,7 @@
 """What the engine says when something happens, and that it says nothing when nothing does."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -8,9 +9,11 @@ import streamid_sim as sim
 
 from streamid import Engine, Frames, Settings
 from streamid._detection.states import TRANSITIONS, State
+from streamid._engine.sequencer import Sequencer
 from streamid._measurement.records import Records
 from streamid._network.equivalents import equivalent_line
 from streamid._network.network import Network
+from streamid._service.checkpoints.codec import dump, load
 from tests.engine.support import Run, frames_of, misses_in_deviations, pairs, wrong_lines, y_error
 
 
@@ -152,6 +155,34 @@ def test_upsets_that_change_no_line_raise_no_event(seed):
     assert (run.models[-1].status, wrong_lines(run.models[-1], FEEDER)) == ("ready", set())
 
 
+def with_appliances(seed, rows=300):
+    """A row a second. Four neighbours are on standby until late, when each in turn draws 40 A."""
+    rng, names, still = np.random.default_rng(seed), FEEDER.buses, [5, 4, 3, 2]
+    amperes = -8 * (1 + 0.2 * rng.standard_normal((rows, 2 * len(names))).view(complex))
+    amperes[:, still] = -0.02
+    for turn, k in enumerate(still):
+        amperes[200 + 24 * turn : 213 + 24 * turn, k] = -40
+    y = FEEDER.admittance(names)
+    volts = 7200 + np.pad(amperes[:, 1:] @ np.linalg.inv(y[1:, 1:]), [(0, 0), (1, 0)])
+    noisy = (
+        x + 1e-4 * np.abs(x).mean(axis=0) * rng.standard_normal((rows, 2 * len(names))).view(complex)
+        for x in (volts, volts @ y)
+    )
+    return Frames.of(np.arange(rows, dtype=float), names, *noisy)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_load_that_moves_for_the_first_time_is_no_event(seed):
+    frames, engine = with_appliances(seed), Engine()
+    assert (engine.push(frames[:195])[-1].status, engine.figures()["armed"]) == ("learning", 1)
+    state = load(dump(engine._sequencer.snapshot()))
+    restored = Engine()
+    restored._sequencer = Sequencer.restore(state, "default", Settings(), Records(), same_records=True)
+    run = Run(None, engine.push(frames[195:]))
+    assert run.kinds == []
+    assert restored.push(frames[195:]) == run.messages
+
+
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [
@@ -276,6 +307,24 @@ def test_tolerating_more_false_alarms_lowers_the_threshold():
     assert thresholds[0] > thresholds[1] > len(frames.terminals)
 
 
+@pytest.mark.parametrize("metered", [FEEDER.buses, list("1469")], ids=["every load", "unmetered load"])
+def test_a_changed_tolerance_reaches_every_threshold_of_a_running_engine(metered):
+    frames = frames_of(sim.simulate(field([], 70, rate_hz=10, metered=metered), 1))
+    tolerant = Settings(false_alarms_per_year=100)
+    engines = changed, always = Engine(), Engine(settings=tolerant)
+    for engine in engines:
+        engine.push(frames)
+
+    def thresholds(engine):
+        monitor = engine._sequencer._tracker._known.monitor
+        own = monitor.learner._drift._evidence if len(metered) > 4 else monitor._impedance_change._chance
+        return own, monitor.detector.limits
+
+    assert thresholds(changed)[0] != thresholds(always)[0]
+    changed._sequencer.configure(tolerant, Records())
+    assert thresholds(changed) == thresholds(always)
+
+
 def test_every_state_can_be_reached_and_left():
     assert {state for state, _ in TRANSITIONS} == set(TRANSITIONS.values()) == set(State)
 
@@ -341,12 +390,15 @@ def test_the_model_and_the_watch_outlast_clocks_that_come_back_from_a_jump():
     assert [(round(run.second(model.time)), model.status) for model in run.models[:1]] == [(90, "ready")]
 
 
-@pytest.mark.parametrize("switched", ["tie", "line"])
+SHUNTS = {"cables": {"charging_share": 0.05}, "banks": {"capacitor_banks": 2}}
+
+
 @pytest.mark.parametrize(
-    "shunts", [{"charging_share": 0.05}, {"capacitor_banks": 2}], ids=["cables", "banks"]
+    ("shunts", "switched", "seed"),
+    [*product(SHUNTS, ["tie", "line"], [52]), *product(["cables"], ["tie"], range(1, 7))],
 )
-def test_switchings_are_named_where_shunts_are_lumped(shunts, switched):
-    feeder = sim.random_feeder(13, 52, ties=1, **shunts)
+def test_switchings_are_named_where_shunts_are_lumped(shunts, switched, seed):
+    feeder = sim.random_feeder(13, seed, ties=1, **SHUNTS[shunts])
     ends = feeder.all_lines[-1 if switched == "tie" else 5].ends
     run = Run.of(field([sim.Switching(153, [ends], until_s=223)], 260, feeder))
     assert [(e.kind.value, pairs(e.closed + e.opened)) for e in run.events] == [

@@ -62,6 +62,9 @@ class DriftWatch:
         self._anchor: Posterior | None = None
         self._anchor_frames, self._quiet = 0.0, True
 
+    def configure(self, evidence: float) -> None:
+        self._evidence = evidence
+
     @property
     def anchored(self) -> bool:
         return self._anchor is not None

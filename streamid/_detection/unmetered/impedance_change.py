@@ -48,10 +48,13 @@ class ImpedanceChangeTest:
         self._filling_since_s, self._chance = 0.0, false_alarms_per_frame
         self.armed = False
 
+    def configure(self, false_alarms_per_frame: float) -> None:
+        self._chance = false_alarms_per_frame
+
     def add(
         self, moments: Moments, regression: ImpedanceRegression, start_s: float, now_s: float
     ) -> Shift | None:
-        """Takes the moments from `start_s` to `now_s`. `survey` is of all the data."""
+        """Takes the moments from `start_s` to `now_s`. `regression` is of all the data."""
         if not self._filling.frames:
             self._filling_since_s = start_s
         self._filling += moments

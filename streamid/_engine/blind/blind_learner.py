@@ -97,9 +97,10 @@ class Learner:
         self.inexact: ImpedanceRegression | None = None
         self._inherits = inheritance is not None
 
-    def configure(self, settings: Settings) -> None:
+    def configure(self, settings: Settings, evidence: float) -> None:
         self._settings = settings
         self._estimator.configure(settings)
+        self._drift.configure(evidence)
 
     def add(self, moments: Moments) -> None:
         """Notes what has just entered the window."""

@@ -77,7 +77,9 @@ class Monitor:
         self.detector.limits = replace(
             self.detector.limits, false_alarms_per_year=settings.false_alarms_per_year
         )
-        self.learner.configure(settings)
+        self.learner.configure(settings, self._evidence)
+        if self._impedance_change:
+            self._impedance_change.configure(self.detector.limits.chance)
 
     def take_over(self, other: Monitor) -> None:
         """Starts from the moments of a monitor that has these terminals and more."""
@@ -234,12 +236,15 @@ class Monitor:
             happenings += self.detector.disarm(now_s)
         if learnt.posterior:
             self.detector.doubted = estimate.doubted
-        posterior = learnt.posterior or self.detector.posterior
-        if posterior and estimate.moments.frames and self.learner.noise:
-            self.detector.arm(posterior, self.learner.noise, estimate.moments.mean)
+        if estimate.moments.frames and (noise := self.learner.noise):
+            if learnt.posterior:
+                unsettled_on = None if self.learner.trusted else estimate.moments
+                self.detector.arm(learnt.posterior, noise, estimate.moments.mean, unsettled_on)
+            else:
+                self.detector.rearm(noise)
         return [*happenings, *learnt.drifted]
 
     def rearm(self) -> None:
         """Brings the detector's own model up to the newest frames."""
-        if self.detector.posterior and self.learner.noise:
-            self.detector.arm(self.detector.posterior, self.learner.noise, self.gathered.moments.mean)
+        if self.learner.noise:
+            self.detector.rearm(self.learner.noise)

@@ -73,6 +73,13 @@ _SUSPECT = Record(
     "reported good_checks good_since_s",
     finding=Record(Finding, "onset_s decided_s", before=TOPOLOGY, explanations=sequence(_EXPLANATION)),
 )
+_ANY_BASELINE = Record(Baseline, "mean ignored", posterior=POSTERIOR, noise=NOISE)
+_UNSETTLED_BASELINE = Record(Baseline, "mean ignored", posterior=POSTERIOR, noise=NOISE, unsettled_on=MOMENTS)
+# Only a model that is not settled has `unsettled_on`, and older checkpoints never do.
+_BASELINE = Serialiser(
+    lambda item: (_UNSETTLED_BASELINE if item.unsettled_on else _ANY_BASELINE).write(item),
+    lambda data, given: (_UNSETTLED_BASELINE if "unsettled_on" in data else _ANY_BASELINE).read(data, given),
+)
 _DETECTOR = Record(
     Detector,
     "peak silent _guessed_s _shunt_s _time_s _held _recent _scanned _unchecked _disturbed_frames _onset_s "
@@ -80,7 +87,7 @@ _DETECTOR = Record(
     state=member(State),
     limits=Record(Limits, "period_s terminals false_alarms_per_year"),
     doubted=set_of(PLAIN),
-    _baseline=optional(Record(Baseline, "mean ignored", posterior=POSTERIOR, noise=NOISE)),
+    _baseline=optional(_BASELINE),
     _suspects=mapping(PLAIN, _SUSPECT),
     stored_as={"_time_s": "held_time_s"},
 )
