@@ -35,12 +35,20 @@ def test_random_feeders_come_out_at_the_cramer_rao_bound(buses, loops):
     feeder = sim.random_feeder(buses, seed=buses, loops=loops)
     scenario = quick(feeder, 900, noise=6e-4 / buses / (1 + loops))
     model, bound = model_of(scenario), sim.cramer_rao(scenario, 1)
-    if model.hidden:  # a loop of three is a junction to any meter
-        assert y_error(model, feeder) < 3 * bound.y_error
-        return
-    assert_right(model, feeder, 3 * bound.y_error + 1e-3)
-    found = {frozenset((line.from_, line.to)): complex(line.r_ohm, line.x_ohm) for line in model.lines}
-    misses = [abs(found[line.key] - line.z_ohm[0, 0]) / bound.z_std_ohm[line.ends] for line in feeder.lines]
+    found = {frozenset((line.from_, line.to)): line for line in model.lines}
+    truth = {line.key: (line.z_ohm[0, 0], bound.z_std_ohm[line.ends]) for line in feeder.lines}
+    for junction in model.hidden:
+        # To any meter a loop of three lines is the same as a star, so a junction may stand for just that.
+        corners = {bus for ends in found if junction in ends for bus in ends} - {junction}
+        assert len(corners) == 3
+        opposite = {bus: truth.pop(frozenset(corners - {bus}))[0] for bus in corners}
+        for bus, z_ohm in opposite.items():
+            leg = found[key := frozenset((bus, junction))]
+            star_ohm = np.prod(list(opposite.values())) / z_ohm / sum(opposite.values())
+            truth[key] = star_ohm, np.hypot(leg.r_std_ohm, leg.x_std_ohm)
+    assert (model.status, model.reason, set(found)) == ("ready", None, set(truth))
+    assert y_error(model, feeder) < 3 * bound.y_error + 1e-3 * (not model.hidden)
+    misses = [abs(complex(found[k].r_ohm, found[k].x_ohm) - z) / std for k, (z, std) in truth.items()]
     assert np.sqrt(np.mean(np.square(misses))) < 1.15 + 2 / buses**0.5
 
 

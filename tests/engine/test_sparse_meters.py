@@ -89,12 +89,16 @@ def test_error_bars_cover_the_truth_with_unmetered_load():
     assert 0.4 < np.sqrt(np.mean(np.square(misses))) < 1.3
 
 
-@pytest.mark.parametrize("noise", [0.02, 0.1, 0.5])
-def test_coarse_meters_are_learning_or_right(noise):
+@pytest.mark.parametrize(
+    ("noise", "statuses"),
+    [(0.005, {"ready"}), (0.02, {"ready", "learning"}), (0.1, {"ready", "learning"}), (0.5, {"learning"})],
+)
+def test_coarse_meters_are_ready_while_they_suffice_and_never_wrongly(noise, statuses):
     for seed in range(3):
         scenario = partly_metered(IEEE33, 15 * 86400, TWELVE, **QUARTER_HOURS | {"noise": noise})
         model = identify_frames([without_angles(frames_of(sim.simulate(scenario, seed)))])
         assert model.lines
+        assert model.status in statuses
         assert model.status == "learning" or tree_errors(model, IEEE33, TWELVE)[1] == 0
 
 
