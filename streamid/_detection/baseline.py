@@ -62,7 +62,11 @@ class Baseline:
         away = (mean - turned_back(moments.mean[None], self._pattern)[0])[loads]
         # Even of a load that never moved it is known that its path is no longer than all lines together.
         ridge = np.median(self.noise.variance[size:] / level**2) / (network.reach_ohm * level[loads]) ** 2
-        scatter = moments.scatter[np.ix_(loads, loads)] / self.noise.inflation + np.diag(ridge)
+        # What the fit took for a current's noise has taught it nothing.
+        scatter = moments.scatter[np.ix_(loads, loads)]
+        of_noise = moments.blocks * self.noise.variance[loads]
+        signal = np.sqrt(1 - of_noise / np.maximum(scatter.diagonal().real, of_noise))
+        scatter = scatter * np.outer(signal, signal) / self.noise.inflation + np.diag(ridge)
         leverage = np.vdot(away, np.linalg.solve(scatter, away)).real
         return replace(
             self._noise, variance=self._noise.variance * np.repeat([1, 1 + frames * leverage], size)

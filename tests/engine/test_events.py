@@ -183,6 +183,24 @@ def test_a_load_that_moves_for_the_first_time_is_no_event(seed):
     assert restored.push(frames[195:]) == run.messages
 
 
+def test_movement_that_the_fit_took_for_noise_does_not_count_as_seen():
+    engine = Engine()
+    engine.push(with_appliances(1)[:195])
+    baseline = engine._sequencer._tracker._known.monitor.detector._baseline
+    moments, load = baseline.unsettled_on, np.arange(len(baseline.mean)) == 1
+    frame = (moments.mean + load)[None]
+
+    def allowance(variance):
+        noise = replace(baseline.noise, variance=variance)
+        return replace(baseline, noise=noise).residual(frame).noise.variance[-1] / variance[-1]
+
+    assert allowance(baseline.noise.variance) == pytest.approx(1, abs=0.1)
+    all_noise = np.where(load, moments.scatter.diagonal().real / moments.blocks, baseline.noise.variance)
+    # One more ampere could then cause the drop of all lines end to end.
+    drop = baseline.posterior.network.reach_ohm**2 / np.median(all_noise[moments.size :])
+    assert allowance(all_noise) == pytest.approx(1 + drop, rel=0.05)
+
+
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [
