@@ -19,7 +19,13 @@ from streamid._estimation.likelihood.posterior import Posterior
 from streamid._estimation.likelihood.structure import Edge
 from streamid._estimation.model_selection import Search
 from streamid._estimation.radial.junctions import Radial
-from streamid._estimation.readiness import MARGIN, Doubt, doubts_about, doubts_about_data
+from streamid._estimation.readiness import (
+    MARGIN,
+    Doubt,
+    doubts_about,
+    doubts_about_data,
+    doubts_about_one_line,
+)
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression, regress_impedances
 from streamid._estimation.regression.noise import Noise
 from streamid._estimation.regression.partial_regression import SPARE_BLOCKS
@@ -212,4 +218,5 @@ class Estimator:
             self._search = Search()
             return Estimate(moments, regression, doubts=doubts)
         found = self._search.again(regression, moments, self._settings.accuracy_class, self._settled)
-        return Estimate(moments, regression, found.score_tests, found.doubts, radial=found.radial)
+        doubts = found.doubts or list(doubts_about_one_line(regression, moments))
+        return Estimate(moments, regression, found.score_tests, doubts, radial=found.radial)

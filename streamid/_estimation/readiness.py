@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from streamid._core.arrays import Complexes, Mask, Reals
 from streamid._core.wording import listed
 from streamid._estimation.goodness_of_fit import fits
 from streamid._estimation.likelihood.gauss_newton import Fit
 from streamid._estimation.likelihood.posterior import Posterior
 from streamid._estimation.likelihood.structure import Edge, Topology
 from streamid._estimation.radial.impedance_evidence import Response
-from streamid._estimation.regression.impedance_regression import ImpedanceRegression
+from streamid._estimation.regression.impedance_regression import ImpedanceRegression, regressed_again
+from streamid._estimation.regression.impedance_tree import impedance_between
+from streamid._estimation.regression.partial_regression import SPARE_BLOCKS
 from streamid._estimation.search.score_tests import SPURIOUS, ScoreTests, penalty
+from streamid._measurement.moments.scatter import Moments
 
 # The log likelihood by which a topology must beat each rival. Whatever the amount of data, a wrong
 # one wins by so much with a chance of at most Φ(−√(2 · 10)), which is 4 in a million.
@@ -23,7 +28,10 @@ _LEAST_DEVIATIONS = 4.0
 _TOGETHER = 0.02
 # The impedances' power over their errors', below which a search for a tree would only wander.
 _LEAST_RESPONSE = 4.0
-_DEAD_END_RESOLUTION = 0.05
+# Of a line's impedance: the accuracy that a ready model promises, and so the least error worth a doubt.
+_TOLERANCE = 0.05
+# So much of the block before, taken off each block, leaves the quick movements and a little of the mean.
+_QUICK = 0.9
 
 
 class Doubt(NamedTuple):
@@ -45,19 +53,30 @@ def _of_channels(fit: Fit, accuracy_class: float) -> Iterator[Doubt]:
     if wrong.size:
         worst = wrong[np.argmax(off[wrong])]
         quantity = "current" if worst < layout.size else "voltage"
+        percent = f"{100 * off[worst]:.1f}" if off[worst] < 1 else "over 100"
         yield Doubt(
-            f"the {quantity} at {layout.terminals[worst % layout.size]} reads {100 * off[worst]:.1f} % off "
+            f"the {quantity} at {layout.terminals[worst % layout.size]} reads {percent} % off "
             "the others: check its ratio and wiring, or set accuracy_class",
             frozenset(layout.bus[wrong % layout.size].tolist()),
         )
 
 
+def is_faint(z_ohm: Complexes, deviation: Reals, strictness: float) -> Mask:
+    """Which lines are within their error of zero."""
+    return np.asarray(np.abs(z_ohm) ** 2 < strictness * (_LEAST_DEVIATIONS * deviation) ** 2)
+
+
+def is_active(z_ohm: Complexes, deviation: Reals) -> Mask:
+    """Which lines have a resistance or a reactance that is clearly negative."""
+    least = -_LEAST_DEVIATIONS * deviation - _TOLERANCE * np.abs(z_ohm)
+    return np.asarray(np.minimum(z_ohm.real, z_ohm.imag) < least)
+
+
 def _of_lines(fit: Fit, strictness: float) -> Iterator[Doubt]:
     topology, z, deviation = fit.network.topology, fit.network.scalars, Posterior.of(fit).scalar_deviations
     lines = topology.lines[~topology.is_idle[topology.lines]]
-    faint = np.abs(z) ** 2 < strictness * (_LEAST_DEVIATIONS * deviation) ** 2
+    faint, active = is_faint(z, deviation, strictness), is_active(z, deviation)
     faint &= not topology.layout.hidden  # those lines are tested as they are grouped
-    active = np.minimum(z.real, z.imag) < -_LEAST_DEVIATIONS * deviation - 0.05 * np.abs(z)
     yield from _about(
         topology,
         [topology.elements[k] for k in lines if faint[k]],
@@ -71,7 +90,7 @@ def _of_lines(fit: Fit, strictness: float) -> Iterator[Doubt]:
     for k in np.flatnonzero(topology.is_idle).tolist():
         parent = topology.oriented(k)[0]
         around = lines[(topology.ends[lines] == parent).any(axis=1)]
-        if around.size and deviation[around].max() > _DEAD_END_RESOLUTION * np.median(np.abs(z[lines])):
+        if around.size and deviation[around].max() > _TOLERANCE * np.median(np.abs(z[lines])):
             yield from _about(topology, [topology.elements[k]], "{} may be a dead end or a short line")
 
 
@@ -97,6 +116,13 @@ def _of_score_tests(score_tests: ScoreTests, strictness: float) -> Iterator[Doub
     yield from _about(topology, [new.elements[k] for k in best_first[:3]], "there may also be a line {}")
 
 
+def hides_reactances(regression: ImpedanceRegression) -> bool:
+    if regression.real_covariance is None:
+        return False
+    of_active, of_reactive = regression.real_covariance.diagonal().real.reshape(2, -1)
+    return bool(np.median(of_active / of_reactive) < _TOGETHER**2)
+
+
 def cause_of_doubt(regression: ImpedanceRegression | None, buses: frozenset[int]) -> str:
     if regression is not None:
         layout = regression.layout
@@ -104,6 +130,8 @@ def cause_of_doubt(regression: ImpedanceRegression | None, buses: frozenset[int]
         # With few blocks any load is largely explained by the rest, by chance.
         if np.isin(layout.bus[together], list(buses)).any() and regression.blocks > 6 * layout.size:
             return f"the loads at bus {listed(layout.terminals[k].bus for k in together)} move together"
+        if hides_reactances(regression):
+            return "the reactive power hardly moves, so the reactances cannot be seen"
     return "too little data so far"
 
 
@@ -133,6 +161,32 @@ def doubts_about(
         concerned = frozenset().union(*(doubt.buses for doubt in open_questions))
         open_questions.insert(0, Doubt(cause_of_doubt(regression, concerned)))
     return [*_of_channels(fit, accuracy_class), *open_questions]
+
+
+def doubts_about_one_line(regression: ImpedanceRegression, moments: Moments) -> Iterator[Doubt]:
+    """Any line fits two meters. But a true one is the same for slow and for quick movements of the load.
+
+    Noise in the currents, and unmetered loads that move with them, bias the two differently.
+    """
+    if len(regression.layout.buses) > 2:
+        return
+    ends = np.array([0]), np.array([1])
+    (slow, slow_variance), (quick, quick_variance) = (
+        impedance_between(
+            regressed_again(replace(regression, differencing=taken), moments, with_memory=not taken), *ends
+        )
+        for taken in (0.0, _QUICK)
+    )
+    slow_ohm, quick_ohm = abs(slow.item()), abs(quick.item())
+    chance_ohm = _LEAST_DEVIATIONS * float(np.sqrt(slow_variance + quick_variance).item())
+    apart_ohm = abs((slow - quick).item())
+    if apart_ohm > chance_ohm + _TOLERANCE * quick_ohm:
+        yield Doubt(
+            f"slow and quick movements of the load give lines {apart_ohm:.2g} ohm apart, of {slow_ohm:.2g} "
+            f"and {quick_ohm:.2g} ohm: the currents are noisy, or loads without a meter move with them"
+        )
+    elif chance_ohm > quick_ohm or moments.steps < SPARE_BLOCKS:
+        yield Doubt("any line fits two meters, and there is too little data so far to test this one")
 
 
 def doubts_about_data(regression: ImpedanceRegression) -> Iterator[Doubt]:

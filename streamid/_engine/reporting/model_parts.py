@@ -18,6 +18,7 @@ from streamid._estimation.readiness import MARGIN
 from streamid._estimation.regression.noise import Noise
 from streamid._estimation.search.score_tests import ScoreTests
 from streamid._estimation.wiener_filter import Filter
+from streamid._measurement.moments.scatter import Moments
 from streamid._network.elements import Shunt
 from streamid._network.estimated import EstimatedNetwork
 
@@ -54,6 +55,14 @@ def with_shunt_places(estimated: EstimatedNetwork, score_tests: ScoreTests) -> E
         if move.added and move.added.is_shunt and move.dropped is not None and move.improvement > -MARGIN / 2:
             others[buses[topology.elements[move.dropped].a]].append(buses[move.added.a])
     return replace(estimated, could_be_at={index: others[shunt.port.bus] for index, shunt in shunts.items()})
+
+
+def could_carry_the_loads(lines: list[messages.Line], moments: Moments) -> bool:
+    """Whether each impedance, and each error bar, is below one across which a usual load drops all voltage."""
+    amperes, volts = np.sqrt(np.abs(moments.mean) ** 2 + moments.covariance.diagonal().real).reshape(2, -1)
+    ohms = [part or 0 for line in lines for part in (line.r_ohm, line.x_ohm, line.r_std_ohm)]
+    usual_va = np.median(amperes * volts)
+    return bool(np.max(ohms, initial=0) * usual_va <= volts.max() ** 2)
 
 
 def _rows(**columns: Iterable[object]) -> list[dict[str, object]]:

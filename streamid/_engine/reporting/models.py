@@ -17,6 +17,7 @@ from streamid._core.wording import listed
 from streamid._engine.reporting.differences import Comparison
 from streamid._engine.reporting.model_parts import (
     calibration,
+    could_carry_the_loads,
     goodness,
     matrix,
     operating_point,
@@ -30,6 +31,7 @@ from streamid._estimation.estimator import Estimate
 from streamid._estimation.likelihood.equations import Equations
 from streamid._estimation.likelihood.fitted_network import deviations_of, fitted_network
 from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES
+from streamid._estimation.likelihood.passivity import Lines, nearest_passive
 from streamid._estimation.likelihood.structure import Topology
 from streamid._estimation.papers.hidden_buses.factorised import correlations, error_bound
 from streamid._estimation.papers.method_inputs import Inputs
@@ -96,6 +98,14 @@ class Publisher:
         if found is None:
             return fields
         equations, parts = found[0], network_parts(found[1])
+        if reasons and not could_carry_the_loads(parts.branches, estimate.moments):
+            reasons.append("the fit gives impedances that could not carry the loads, so no lines are shown")
+            return fields
+        if (radial := estimate.radial) and radial.fits and radial.only_in_sums.any():
+            notes.append(
+                f"Line {radial.labels(radial.only_in_sums)} cannot be measured singly, since the phases go "
+                "separate ways there. Only the sum along each path to a meter is fixed."
+            )
         topology = equations.topology
         signs = np.sign(equations.gains[: equations.size].real)
         y = (
@@ -136,7 +146,6 @@ class Publisher:
         self, estimate: Estimate, fields: dict[str, Any], reasons: list[str]
     ) -> tuple[Equations, EstimatedNetwork] | None:
         """The best network, with its equations. What else its method gives goes into `fields`."""
-        name_of = self.records.line_name
         regression, fit, radial, method = (
             estimate.regression,
             estimate.fit,
@@ -149,8 +158,8 @@ class Publisher:
         if fit and estimate.score_tests and usable and method is not Method.IMPEDANCE:
             fields["calibration"] = list(calibration(fit))
             fields["figures"] = {"resolution_ohm": radial.resolution_ohm} if radial else {}
-            fitted = fitted_network(fit.network, *deviations_of(fit), name_of=name_of)
-            return fit.network, with_shunt_places(fitted, estimate.score_tests)
+            equations, fitted = self._passive(Lines(fit.network, *deviations_of(fit)), fields["notes"])
+            return equations, with_shunt_places(fitted, estimate.score_tests)
         if regression is None:
             return None
         if radial and method is not Method.IMPEDANCE:
@@ -163,7 +172,7 @@ class Publisher:
             fields["figures"] = {"resolution_ohm": radial.resolution_ohm} | self._error_bound(
                 estimate, regression
             )
-            return radial.network, fitted_network(radial.network, *radial.deviations, name_of=name_of)
+            return self._passive(Lines(radial.network, *radial.deviations), fields["notes"])
         if method is Method.LIKELIHOOD:
             fields["method"] = Method.IMPEDANCE.value
         if regression.layout.width > 1:
@@ -175,7 +184,17 @@ class Publisher:
             and estimate.network.topology.state != tree.network.topology.state
         ):
             reasons.append("the impedance regression reads a tree over the loads, and the grid is not one")
-        return tree.network, fitted_network(tree.network, tree.deviation_ohm, name_of=name_of)
+        return self._passive(Lines(tree.network, tree.deviation_ohm), fields["notes"])
+
+    def _passive(self, fitted: Lines, notes: list[str]) -> tuple[Equations, EstimatedNetwork]:
+        passive, topology = nearest_passive(fitted), fitted.network.topology
+        moved = np.abs(passive.network.scalars - fitted.network.scalars)[: len(fitted.deviations)]
+        if lines := [topology.label(topology.elements[k]) for k in np.flatnonzero(moved > fitted.deviations)]:
+            notes.append(
+                f"The fit gives line {listed(lines)} a resistance or reactance below zero. It is shown as "
+                "zero, with an error bar that covers the difference."
+            )
+        return passive.network, fitted_network(*passive, name_of=self.records.line_name)
 
     def _error_bound(self, estimate: Estimate, regression: ImpedanceRegression) -> dict[str, float]:
         """How far unmetered loads can bias the impedances, from the correlations that the user states."""

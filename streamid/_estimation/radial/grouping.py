@@ -68,9 +68,7 @@ class Evidence:
 
     @cached_property
     def widest_ohm(self) -> float:
-        """The prior's width on a term, which only holds those that the currents do not excite."""
-        level = self.regression.level
-        return 10 * float(np.abs(self.regression.z_ohm / np.outer(level, level)).max()) + 1e-12
+        return self.regression.widest_ohm
 
     def inside(self, subtrees: Sequence[int]) -> Mask:
         """(subtrees, buses)"""

@@ -47,7 +47,9 @@ class Response:
             else regression.real_covariance
         )
         size = np.abs(regression.z_ohm[self.rows]).max(axis=1) + 1e-6 * np.abs(regression.z_ohm).max()
-        floor = (self.slack * size) ** 2 / np.median(columns.diagonal().real)
+        # Of a current's two parts, the one that varies more says how well its column is known.
+        precision = (1 / columns.diagonal().real).reshape(-1, len(on)).mean(axis=0)
+        floor = (self.slack * size) ** 2 * np.median(precision)
         rows = regression.row_covariance[np.ix_(self.rows, self.rows)] + np.diag(floor)
         return inverse_root(rows * (1 if regression.layout.angles else 2)), inverse_root(columns).conj()
 

@@ -9,7 +9,7 @@ from itertools import count
 
 import numpy as np
 
-from streamid._core.arrays import Indices, Reals
+from streamid._core.arrays import Indices, Mask, Reals
 from streamid._core.frames import Terminal
 from streamid._core.wording import listed
 from streamid._estimation.goodness_of_fit import Allowance, misfit_is_noise
@@ -17,7 +17,14 @@ from streamid._estimation.likelihood.equations import Equations
 from streamid._estimation.likelihood.structure import Edge, Topology
 from streamid._estimation.radial.grouping import Grouping
 from streamid._estimation.radial.subtrees import members
-from streamid._estimation.readiness import MARGIN, Doubt, cause_of_doubt
+from streamid._estimation.readiness import (
+    MARGIN,
+    Doubt,
+    cause_of_doubt,
+    hides_reactances,
+    is_active,
+    is_faint,
+)
 from streamid._estimation.search.score_tests import SPURIOUS
 
 # A tree is ready only when one more junction would have been seen at this share of the median line from its
@@ -134,6 +141,21 @@ class Radial:
             if allowed * strictness > least
         )
 
+    @cached_property
+    def only_in_sums(self) -> Mask:
+        """The lines at a junction whose phases go separate ways. No data part a trunk there from its laterals,
+        but the sum along each path is fixed, and so is the admittance among the meters."""
+        evidence, shape = self.grouping.evidence, self.grouping.shape
+        layout = evidence.regression.layout
+        if layout.width == 1 or hides_reactances(evidence.regression):
+            return np.zeros(len(shape.subtrees), bool)
+        far_ends = [max(self._bus_at[line], self._bus_at[shape.parent[line]]) for line in shape.subtrees]
+        unseen = self.grouping.scalars[1] > _UNSEEN * evidence.widest_ohm
+        return np.asarray(unseen & (np.array(far_ends) >= layout.metered))
+
+    def labels(self, lines: Mask) -> str:
+        return listed(self._label(self.grouping.shape.subtrees[k]) for k in np.flatnonzero(lines))
+
     def _label(self, line: int) -> str:
         buses = self.network.topology.layout.buses
         return f"{buses[self._bus_at[self.grouping.shape.parent[line]]]}–{buses[self._bus_at[line]]}"
@@ -141,13 +163,12 @@ class Radial:
     def _open_questions(self, strictness: float) -> Iterator[str]:
         grouping, subtrees = self.grouping, self.grouping.shape.subtrees
         (z_ohm, deviation), penalties = grouping.scalars, grouping.evidence.penalty(subtrees, SPURIOUS)
-        seen = deviation < _UNSEEN * grouping.evidence.widest_ohm
-        faint = (grouping.significance < strictness * penalties) | (
-            seen & (np.abs(z_ohm) < 4 * strictness * deviation)
-        )
+        faint = grouping.significance < strictness * penalties
+        faint |= is_faint(z_ohm, deviation, strictness**2) & ~self.only_in_sums
         if faint.any():
-            lines = listed(self._label(subtrees[k]) for k in np.flatnonzero(faint))
-            yield f"the impedance of line {lines} is still within its error of zero"
+            yield f"the impedance of line {self.labels(faint)} is still within its error of zero"
+        if (active := is_active(z_ohm, deviation)).any():
+            yield f"line {self.labels(active)} has a negative resistance or reactance"
         close = [
             one.dropped
             for one in grouping.options

@@ -73,6 +73,11 @@ class ImpedanceRegression:
         bare = np.bincount(self.layout.bus, ~self.unloaded) == 0
         return np.asarray(bare & (np.arange(len(bare)) != self.source))
 
+    @property
+    def widest_ohm(self) -> float:
+        """The prior's width on an impedance, which only holds those that the currents do not excite."""
+        return 10 * float(np.abs(self.z_ohm / np.outer(self.level, self.level)).max()) + 1e-12
+
     def agrees_with(self, other: ImpedanceRegression) -> bool:
         """Whether a fit that started from the other can go on from this one."""
         return (
@@ -180,8 +185,13 @@ def _regressed(layout: Layout, source: int, channels: Channels, on: Indices) -> 
     return channels.regress(size + np.arange(size), on, size + layout.slots[source, layout.phase])
 
 
-def regressed_again(regression: ImpedanceRegression, moments: Moments) -> ImpedanceRegression:
-    """The impedances that other moments give, under the same wiring and regression."""
+def regressed_again(
+    regression: ImpedanceRegression, moments: Moments, *, with_memory: bool = False
+) -> ImpedanceRegression:
+    """The impedances that other moments give, under the same wiring and regression.
+
+    Their errors allow for the correlation between blocks if `with_memory`, or if the blocks are differenced.
+    """
     layout, on, feeding = regression.layout, regression.regressors, regression.layout.at(regression.source)
     channels, every = Channels.of(moments).differenced(regression.differencing), on
     if regression.in_sum is not None:
@@ -190,9 +200,9 @@ def regressed_again(regression: ImpedanceRegression, moments: Moments) -> Impeda
             np.append(on, feeding[~regression.unloaded[feeding]]),
         )
     fit = _regressed(layout, regression.source, channels, every)
-    return replace(
-        regression, blocks=moments.blocks, **_impedances(layout, channels, fit, on, every, regression.sign, 0)
-    )
+    memory = fit.memory(channels.moments, moments.blocks - len(fit.inverse) - 1) if with_memory else 0
+    found = _impedances(layout, channels, fit, on, every, regression.sign, memory)
+    return replace(regression, blocks=moments.blocks, **found)
 
 
 def regress_impedances(

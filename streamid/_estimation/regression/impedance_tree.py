@@ -21,7 +21,7 @@ class Tree:
     deviation_ohm: Reals
 
 
-def _between(regression: ImpedanceRegression, a: Indices, b: Indices) -> tuple[Complexes, Reals]:
+def impedance_between(regression: ImpedanceRegression, a: Indices, b: Indices) -> tuple[Complexes, Reals]:
     """The impedance Z_aa + Z_bb − Z_ab − Z_ba between pairs of buses, and its complex variance.
 
     On three phases it is taken along balanced currents, the one direction that real loads excite well.
@@ -48,12 +48,12 @@ def impedance_tree(regression: ImpedanceRegression) -> Tree:
     count = len(layout.buses)
     members = np.isin(np.arange(count), [regression.source, *layout.bus[regression.regressors]])
     a, b = np.divmod(np.arange(count * count), count)
-    z_ohm, variance = (figure.reshape(count, count) for figure in _between(regression, a, b))
+    z_ohm, variance = (figure.reshape(count, count) for figure in impedance_between(regression, a, b))
     network = Equations(
         Topology.of(layout, regression.level, regression.source, []),
         np.append(regression.sign, np.ones(layout.size)) + 0j,
     )
-    deviations = []
+    deviations, variance = [], np.minimum(variance, regression.widest_ohm**2)
     for pair in spanning_tree(layout, regression.source, np.abs(z_ohm), members):
         line = Edge.line(layout, *pair)
         scale = abs(regression.level[layout.at(line.a)[0]]) ** 2

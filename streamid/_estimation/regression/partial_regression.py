@@ -37,7 +37,9 @@ class Regression:
             moment = less @ scatter @ less.conj().T + np.outer(less @ mean, (less @ mean).conj())
             count = len(on)
             own = moment[:count, :count]
-            factor = cho_factor(own + np.diag(1e-13 * own.diagonal().real + 1e-300))
+            # A channel that is zero throughout, as Q may be, takes the size of its ridge from the others.
+            sizes = own.diagonal().real
+            factor = cho_factor(own + np.diag(1e-13 * np.maximum(sizes, sizes.mean()) + 1e-300))
             residual[rows] = less[count:] - cho_solve(factor, moment[:count, count:]).conj().T @ less[:count]
             inverse += cho_solve(factor, np.eye(count)) * len(rows) / len(targets)
         return cls(residual, inverse)

@@ -1,0 +1,55 @@
+"""Fitted lines held to what a conductor can be."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamid._core.arrays import Complexes, Reals
+from streamid._estimation.likelihood.equations import Equations
+
+# Of the median line. A closed switch or a busbar is far below it, and the shortest real spans are above.
+ABOUT_ZERO = 0.01
+
+
+class Lines(NamedTuple):
+    """A network with the error bars of its first elements, as `fitted_network` takes them."""
+
+    network: Equations
+    deviations: Reals
+    entry_deviations: Reals | None = None
+
+
+def _shortfall(z_ohm: Complexes) -> Complexes:
+    return np.asarray(np.maximum(-z_ohm.real, 0) + 1j * np.maximum(-z_ohm.imag, 0))
+
+
+def nearest_passive(fitted: Lines) -> Lines:
+    """With each negative resistance or reactance raised to zero, and its error bar widened by as much.
+
+    A line of which nothing would be left keeps a resistance of about zero, so that Y stays finite.
+    """
+    network, deviations, entry_deviations = fitted
+    topology, z_ohm = network.topology, network.scalars
+    is_line, unit = ~topology.is_shunt, np.eye(topology.layout.width)
+    raised = _shortfall(z_ohm) * is_line
+    gone = is_line & (z_ohm + raised == 0)
+    own = np.einsum("epp->ep", network.matrices) * is_line[:, None]
+    if not (raised.any() or _shortfall(own).any()):
+        return fitted
+    raised += gone * np.minimum(np.abs(z_ohm), ABOUT_ZERO * np.median(np.abs(z_ohm[is_line])))
+    # What the self terms still lack goes into the earth return, which leaves the positive sequence alone.
+    lack = _shortfall(own + raised[:, None]) * topology.phases
+    earth = lack.real.max(axis=1) + 1j * lack.imag.max(axis=1)
+    change = raised[:, None, None] * unit + earth[:, None, None]
+    # The excess keeps rounding from leaving a trace below zero.
+    change *= (1 + 1e-9) * (topology.phases[:, :, None] & topology.phases[:, None, :])
+    values = network.values.copy()
+    values[2 * network.size :] += topology.terms(change)[topology.has_term]
+    count = len(deviations)
+    return Lines(
+        Equations(topology, values),
+        np.hypot(deviations, np.abs(raised[:count])),
+        None if entry_deviations is None else np.hypot(entry_deviations, np.abs(change[:count])),
+    )
