@@ -29,6 +29,7 @@ from streamid._estimation.readiness import (
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression, regress_impedances
 from streamid._estimation.regression.noise import Noise
 from streamid._estimation.regression.partial_regression import SPARE_BLOCKS
+from streamid._estimation.regression.supply import below_hidden_supply, evidence_of_feeding
 from streamid._estimation.search.score_tests import ScoreTests
 from streamid._measurement.moments.scatter import Moments
 
@@ -213,10 +214,20 @@ class Estimator:
         return Estimate(moments, regression, score_tests, doubts, inherited=True)
 
     def _from_own_data(self, regression: ImpedanceRegression, moments: Moments) -> Estimate:
-        doubts = [*doubts_about_data(regression), *_too_little(moments)]
+        feeding = (
+            np.inf if self._settings.source or regression.exact else evidence_of_feeding(regression, moments)
+        )
+        rooted = below_hidden_supply(regression, moments) if feeding < -MARGIN else regression
+        doubts = [*doubts_about_data(rooted), *_too_little(moments)]
         if doubts:
             self._search = Search()
             return Estimate(moments, regression, doubts=doubts)
-        found = self._search.again(regression, moments, self._settings.accuracy_class, self._settled)
-        doubts = found.doubts or list(doubts_about_one_line(regression, moments))
+        found = self._search.again(rooted, moments, self._settings.accuracy_class, self._settled)
+        doubts = found.doubts or list(doubts_about_one_line(rooted, moments))
+        if abs(feeding) <= MARGIN:
+            text = (
+                f"bus {regression.layout.buses[regression.source]} is not yet shown to feed the others, and "
+                "the supply may have no meter: set source if it does"
+            )
+            doubts = [*doubts, Doubt(text)]
         return Estimate(moments, regression, found.score_tests, doubts, radial=found.radial)

@@ -11,9 +11,9 @@ import numpy as np
 from streamid._core import messages
 from streamid._core.arrays import Complexes, Indices
 from streamid._core.messages import Matrix
+from streamid._estimation.likelihood.equations import Equations
 from streamid._estimation.likelihood.fitted_network import PART_OF_COMPLEX
 from streamid._estimation.likelihood.gauss_newton import Fit
-from streamid._estimation.likelihood.structure import Topology
 from streamid._estimation.readiness import MARGIN
 from streamid._estimation.regression.noise import Noise
 from streamid._estimation.search.score_tests import ScoreTests
@@ -58,7 +58,7 @@ def with_shunt_places(estimated: EstimatedNetwork, score_tests: ScoreTests) -> E
 
 
 def could_carry_the_loads(lines: list[messages.Line], moments: Moments) -> bool:
-    """Whether each impedance, and each error bar, is below one across which a usual load drops all voltage."""
+    """Whether no impedance or error bar is so large that a usual load would drop all the voltage."""
     amperes, volts = np.sqrt(np.abs(moments.mean) ** 2 + moments.covariance.diagonal().real).reshape(2, -1)
     ohms = [part or 0 for line in lines for part in (line.r_ohm, line.x_ohm, line.r_std_ohm)]
     usual_va = np.median(amperes * volts)
@@ -84,14 +84,22 @@ def calibration(fit: Fit) -> list[dict[str, object]]:
     )
 
 
-def operating_point(topology: Topology, mean: Complexes) -> list[dict[str, object]]:
-    """From the corrected means (2n,) of z = (I, V)."""
-    i, v = mean.reshape(2, -1)
-    angle = np.angle(v * v[topology.layout.at(topology.source)[0]].conjugate(), deg=True)
+def operating_point(network: Equations, mean: Complexes) -> list[dict[str, object]]:
+    """From the means (2n,) of z = (I, V). A source without a meter comes last, as the lines give it."""
+    topology, (i, v) = network.topology, (mean * network.gains).reshape(2, -1)
+    layout = topology.layout
+    names, fed = layout.names, layout.at(topology.source)
+    reference = fed[0]
+    if topology.source >= layout.metered:
+        turn = 1 if layout.angles else layout.turn[: layout.size]
+        fed_i, fed_v = network.at_hidden_source(i * turn, v * turn)
+        i, v, reference = np.append(i, fed_i), np.append(v, fed_v), layout.size
+        names = [*names, *(str(layout.terminals[k]) for k in fed)]
+    angle = np.angle(v * v[reference].conjugate(), deg=True)
     return _rows(
-        terminal=topology.layout.names,
+        terminal=names,
         v_mag=np.abs(v).tolist(),
-        v_ang=(angle * topology.layout.angles).tolist(),
+        v_ang=(angle * layout.angles).tolist(),
         p_w=(v * i.conj()).real.tolist(),
         q_var=(v * i.conj()).imag.tolist(),
     )

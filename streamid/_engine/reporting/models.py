@@ -134,11 +134,16 @@ class Publisher:
             reasons.append("the Wiener filter needs a meter at every load")
         notes += [*notes_on_lines(topology, parts.branches), *notes_on_meters(topology.layout, signs)]
         layout = topology.layout
+        if topology.source >= layout.metered:
+            notes.append(
+                f"The supply has no meter. {layout.buses[topology.source]} stands for it, where the paths to "
+                "the meters part; the impedance above that cannot be seen."
+            )
         fields |= {
             "source": layout.buses[topology.source],
             "hidden": layout.buses[layout.metered :],
             "phase_labels": [PhaseLabels(bus=bus, mapping=to) for bus, to in layout.relabelled().items()],
-            "operating_point": list(operating_point(topology, estimate.moments.mean * equations.gains)),
+            "operating_point": list(operating_point(equations, estimate.moments.mean)),
         }
         return fields | self._of_lines(topology, parts, reasons, notes) | self._of_matrix(y, unloaded)
 
@@ -219,6 +224,9 @@ class Publisher:
 
     def _of_named_method(self, inputs: Inputs, default: dict[str, Any], reasons: list[str]) -> dict[str, Any]:
         notes: list[str] = []
+        if default.get("source") in default.get("hidden", ()):
+            reasons.append(f"method {self.settings.method.value} needs a meter at the supply")
+            default = {name: default[name] for name in default.keys() - {"source", "operating_point"}}
         y, found = by_name(self.settings.method, inputs, default.get("lines", []), reasons, notes)
         found |= {
             name: default[name]

@@ -111,6 +111,16 @@ class Equations:
         (y, z), size = self._whole, self.size
         return np.concatenate([v, -z @ (y[size:, :size] @ v + (0 if drawn is None else drawn[size:]))])
 
+    def at_hidden_source(self, i: Complexes, v: Complexes) -> tuple[Complexes, Complexes]:
+        """Its currents and voltages by phase, as they best fit those (n,) at the meters."""
+        y, fed = self._whole[0], self.topology.layout.at(self.topology.source)
+        rest = np.setdiff1d(np.arange(len(y)), fed)
+        z = np.linalg.pinv(y[np.ix_(rest, rest)], 1e-13)[: self.size]
+        no_load = -z @ y[np.ix_(rest, fed)]
+        return -no_load.conj().T @ i, np.asarray(
+            np.linalg.lstsq(no_load, v - z[:, : self.size] @ i)[0], complex
+        )
+
     @cached_property
     def admittance(self) -> Complexes:
         return self.gathered(self._whole[0][:, : self.size])

@@ -88,7 +88,13 @@ class Evidence:
         layout, wiring = self.regression.layout, self.wiring(subtrees)
         beyond = self.inside(subtrees)[:, None, layout.bus] * wiring.has_term[:, :, None]
         pattern = (beyond * wiring.basis[:, layout.phase]).reshape(-1, layout.size) * self.regression.level
-        return self.response.terms(pattern, pattern.conj())
+        # A line that feeds the reference lowers it too, which only one from a hidden supply can.
+        reference = pattern[:, layout.slots[self.regression.source, layout.phase]] * self.regression.level
+        return self.response.terms(pattern - reference, pattern.conj())
+
+    def shows(self, subtree: int) -> bool:
+        """Whether a line carries a metered load, and moves the voltages against each other."""
+        return bool(subtree & self.loaded) and subtree.bit_count() < len(self.regression.layout.buses)
 
     def penalty(self, subtrees: Sequence[int], chance: float) -> Reals:
         """The fall in cost that noise gives each line with at most this chance, over all that are tried."""
@@ -220,7 +226,7 @@ class Grouping:
         moves += [
             (subtree, k) for k, line in enumerate(shape.subtrees) for subtree in shape.replacements(line)
         ]
-        if not (moves := [move for move in moves if move[0] & self.evidence.loaded]):
+        if not (moves := [move for move in moves if self.evidence.shows(move[0])]):
             return []
         subtrees, old = [subtree for subtree, _ in moves], np.array([k for _, k in moves])
         terms, (amounts, inverse, _) = self.evidence.terms(subtrees), self._solution
@@ -305,6 +311,10 @@ def _fully_branched(evidence: Evidence) -> Shape:
     layout, on = regression.layout, regression.regressors
     z_ohm = regression.z_ohm / np.outer(regression.level, regression.level.conj())
     length = z_ohm.real + z_ohm.imag
+    if regression.supply_is_hidden:
+        # The reference's row is its column, by symmetry, up to a constant that makes the least entry zero.
+        length = length + length[range(layout.size), layout.slots[regression.source, layout.phase]]
+        length -= length[np.ix_(on, on)][layout.phase[on, None] == layout.phase[on]].min()
     # A bus without load has a row and no column, and lies as deep as its row reaches.
     has = np.isin(np.arange(layout.size), on) | (layout.bus == regression.source)
     length = (length * has + length.T * has[:, None]) / np.maximum(has + 0 + has[:, None], 1)
@@ -315,12 +325,12 @@ def _fully_branched(evidence: Evidence) -> Shape:
     apart = ~((layout.slots >= 0) @ (layout.slots >= 0).T)
     for a, b in np.argwhere(apart):
         distance[a, b] = np.where(apart[a] | apart[b], np.inf, distance[a] + distance[b]).min()
-    buses = [bus for bus in range(len(layout.buses)) if bus != regression.source]
-    subtrees = [
-        subtree
-        for subtree in joined_neighbours(distance, buses, regression.source)
-        if subtree & evidence.loaded
-    ]
+    root = regression.source
+    if regression.supply_is_hidden:
+        root, depth = len(distance), np.bincount(layout.bus, length.diagonal()) / np.bincount(layout.bus)
+        distance = np.block([[distance, depth[:, None]], [depth, np.zeros(1)]])
+    buses = [bus for bus in range(len(layout.buses)) if bus != root]
+    subtrees = filter(evidence.shows, joined_neighbours(distance, buses, root))
     return Shape(tuple(sorted(subtrees)), sum(1 << bus for bus in buses))
 
 

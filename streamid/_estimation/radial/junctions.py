@@ -51,7 +51,8 @@ class Radial:
         """The bus at each node; the junctions are numbered after the metered buses."""
         evidence, shape = self.grouping.evidence, self.grouping.shape
         has = evidence.regression.layout.slots >= 0
-        bus_at, junctions = {0: evidence.regression.source}, count(len(has))
+        junctions = count(len(has))
+        bus_at = {0: next(junctions) if evidence.regression.supply_is_hidden else evidence.regression.source}
         for k in self._order:
             node, phases = shape.subtrees[k], self.grouping.wiring.phases[k]
             here = sorted(members(shape.occupants(node)), key=lambda bus: not evidence.loaded >> bus & 1)
@@ -66,11 +67,10 @@ class Radial:
         metered = regression.layout
         names = (name for k in count(1) if (name := f"h{k}") not in metered.buses)
         terminals, phases, level = list(metered.terminals), list(metered.phase), list(regression.level)
-        for k in self._order:
-            node = shape.subtrees[k]
-            if bus_at[node] >= len(metered.buses):
-                name, beyond = next(names), np.isin(metered.bus, members(node))
-                for phase in np.flatnonzero(grouping.wiring.phases[k]).tolist():
+        for node, bus in bus_at.items():
+            if bus >= len(metered.buses):
+                name, beyond = next(names), np.isin(metered.bus, members(node or shape.buses))
+                for phase in np.unique(metered.phase[beyond]).tolist():
                     terminals.append(Terminal(name, metered.phase_name(phase)))
                     phases.append(phase)
                     level.append(max(regression.level[beyond & (metered.phase == phase)], key=abs))
@@ -90,7 +90,7 @@ class Radial:
         bare = frozenset(
             [*np.flatnonzero(regression.bare).tolist(), *range(len(metered.buses), len(layout.buses))]
         )
-        topology = replace(Topology.of(layout, np.array(level), regression.source, lines), bare=bare)
+        topology = replace(Topology.of(layout, np.array(level), bus_at[0], lines), bare=bare)
         terms = topology.terms(grouping.matrices[self._order] * self._scales(topology)[:, None, None])
         network = Equations(
             topology, np.concatenate([regression.sign, np.ones(metered.size), terms[topology.has_term]])
@@ -143,7 +143,7 @@ class Radial:
 
     @cached_property
     def only_in_sums(self) -> Mask:
-        """The lines at a junction whose phases go separate ways. No data part a trunk there from its laterals,
+        """The lines at a junction whose phases go separate ways. No data part its trunk from its laterals,
         but the sum along each path is fixed, and so is the admittance among the meters."""
         evidence, shape = self.grouping.evidence, self.grouping.shape
         layout = evidence.regression.layout
@@ -152,6 +152,17 @@ class Radial:
         far_ends = [max(self._bus_at[line], self._bus_at[shape.parent[line]]) for line in shape.subtrees]
         unseen = self.grouping.scalars[1] > _UNSEEN * evidence.widest_ohm
         return np.asarray(unseen & (np.array(far_ends) >= layout.metered))
+
+    @property
+    def _at_the_supply(self) -> Mask:
+        """The lines from a hidden supply to single meters, where known well beside the others.
+
+        One may have no length, as the supply may enter at a metered bus.
+        """
+        shape, (z_ohm, deviation) = self.grouping.shape, self.grouping.scalars
+        leaves = np.array([not shape.parent[line] and line.bit_count() == 1 for line in shape.subtrees])
+        known = ~is_faint(np.full_like(z_ohm, np.median(np.abs(z_ohm))), deviation, 1)
+        return np.asarray(leaves & known & self.grouping.evidence.regression.supply_is_hidden)
 
     def labels(self, lines: Mask) -> str:
         return listed(self._label(self.grouping.shape.subtrees[k]) for k in np.flatnonzero(lines))
@@ -165,6 +176,7 @@ class Radial:
         (z_ohm, deviation), penalties = grouping.scalars, grouping.evidence.penalty(subtrees, SPURIOUS)
         faint = grouping.significance < strictness * penalties
         faint |= is_faint(z_ohm, deviation, strictness**2) & ~self.only_in_sums
+        faint &= ~self._at_the_supply
         if faint.any():
             yield f"the impedance of line {self.labels(faint)} is still within its error of zero"
         if (active := is_active(z_ohm, deviation)).any():

@@ -74,6 +74,11 @@ class ImpedanceRegression:
         return np.asarray(bare & (np.arange(len(bare)) != self.source))
 
     @property
+    def supply_is_hidden(self) -> bool:
+        """Whether `source` is only the reference for the voltages, and has a load like the other buses."""
+        return bool((self.layout.bus[self.regressors] == self.source).any())
+
+    @property
     def widest_ohm(self) -> float:
         """The prior's width on an impedance, which only holds those that the currents do not excite."""
         return 10 * float(np.abs(self.z_ohm / np.outer(self.level, self.level)).max()) + 1e-12
@@ -83,6 +88,7 @@ class ImpedanceRegression:
         return (
             self.source == other.source
             and self.exact == other.exact
+            and self.supply_is_hidden == other.supply_is_hidden
             and np.array_equal(self.layout.phase, other.layout.phase)
             and np.array_equal(self.sign, other.sign)
             and np.array_equal(self.unloaded, other.unloaded)

@@ -13,6 +13,13 @@ from streamid._measurement.moments.scatter import Moments
 SPARE_BLOCKS = 8
 
 
+def _factored(moment: Complexes) -> tuple[Complexes, bool]:
+    """A channel that is zero throughout, as Q may be, takes the size of its ridge from the others."""
+    sizes = moment.diagonal().real
+    factor, lower = cho_factor(moment + np.diag(1e-13 * np.maximum(sizes, sizes.mean()) + 1e-300))
+    return np.asarray(factor), lower
+
+
 @dataclass(frozen=True)
 class Regression:
     """Rows that turn the channels into residuals, and the inverse moments of the channels regressed on."""
@@ -36,12 +43,17 @@ class Regression:
             less[:, channel] -= slope[np.concatenate([on, targets[rows]])]
             moment = less @ scatter @ less.conj().T + np.outer(less @ mean, (less @ mean).conj())
             count = len(on)
-            own = moment[:count, :count]
-            # A channel that is zero throughout, as Q may be, takes the size of its ridge from the others.
-            sizes = own.diagonal().real
-            factor = cho_factor(own + np.diag(1e-13 * np.maximum(sizes, sizes.mean()) + 1e-300))
+            factor = _factored(moment[:count, :count])
             residual[rows] = less[count:] - cho_solve(factor, moment[:count, count:]).conj().T @ less[:count]
             inverse += cho_solve(factor, np.eye(count)) * len(rows) / len(targets)
+        return cls(residual, inverse)
+
+    @classmethod
+    def on_currents(cls, scatter: Complexes, targets: Indices, on: Indices) -> Regression:
+        """Each target on the channels `on` alone, all about their means."""
+        inverse = np.asarray(cho_solve(_factored(scatter[np.ix_(on, on)]), np.eye(len(on))), complex)
+        residual = np.eye(len(scatter), dtype=complex)[targets]
+        residual[:, on] -= scatter[np.ix_(targets, on)] @ inverse
         return cls(residual, inverse)
 
     def spread(self, scatter: Complexes) -> Complexes:
