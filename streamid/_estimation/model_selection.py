@@ -15,7 +15,7 @@ from streamid._estimation.goodness_of_fit import Allowance, fits
 from streamid._estimation.likelihood.gauss_newton import Data, Fit
 from streamid._estimation.likelihood.ratios import without_regulators
 from streamid._estimation.likelihood.structure import Edge
-from streamid._estimation.radial.grouping import best_grouping
+from streamid._estimation.radial.grouping import HOPELESS, best_grouping
 from streamid._estimation.radial.junctions import Radial
 from streamid._estimation.readiness import MARGIN, Doubt, doubts_about
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression
@@ -32,7 +32,8 @@ from streamid._measurement.moments.scatter import Moments
 
 _WARM_MOVES = 8
 _GROWTH_BEFORE_COLD_SEARCH = 1.6
-_REFRESHES_BEFORE_COLD_SEARCH = 12
+# Two minutes at the usual pace, and ten where nothing came near to fitting.
+_REFRESHES_BEFORE_COLD_SEARCH, _REFRESHES_WHEN_HOPELESS = 12, 60
 # A junction of three lines and a loop of three are the same to any meter. Feeders have more junctions.
 _RADIAL_ADVANTAGE = MARGIN
 # Beyond so many terminals a search for loops is too slow to run beside a tree that wants none.
@@ -53,6 +54,12 @@ class Selection:
     @property
     def rank(self) -> float:
         return rank(self.score_tests) - (_RADIAL_ADVANTAGE if self.radial else 0) if self.score_tests else 0.0
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether it is so far from fitting that a little more data will not help."""
+        found = self.score_tests.fit if self.score_tests else self.radial and self.radial.grouping
+        return bool(found and found.misfit > HOPELESS and any(doubt.fundamental for doubt in self.doubts))
 
 
 def _has_loops(score_tests: ScoreTests) -> bool:
@@ -92,7 +99,7 @@ class _Round:
             doubts_about(score_tests, self.regression, self.accuracy_class, settled) if score_tests else []
         )
         if radial and not doubts:
-            doubts = radial.doubts(settled)
+            doubts = radial.doubts(settled, score_tests.fit if score_tests else None)
         if radial and not score_tests and self.regression.unmetered_share and self.regression.unloaded.any():
             buses = listed(
                 t.bus
@@ -163,7 +170,10 @@ class _Round:
 
 
 class Search:
-    """Each refresh starts from the one before; now and then, and before a first `ready`, from nothing too."""
+    """Each refresh starts from the one before; now and then, and before a first `ready`, from nothing too.
+
+    A search that ended far from any fit is not repeated until the data have changed much.
+    """
 
     def __init__(self) -> None:
         self._last: Selection | None = None
@@ -177,12 +187,24 @@ class Search:
         settled: frozenset[Edge],
     ) -> Selection:
         ways, last = _Round(regression, accuracy_class, settled), self._last
-        data = Data.of(moments, regression.noise) if regression.exact else None
-        warm = last and last.regression.agrees_with(regression) and _dead_ends_hold(last, regression)
-        found = ways.warm(last, data) if last and warm else None
         self._refreshes_since_cold += 1
         growth = moments.blocks / max(self._cold_blocks, 1)
         due = max(growth, 1 / growth) > _GROWTH_BEFORE_COLD_SEARCH
+        alike = last and (last.regression.exact, last.regression.source) == (
+            regression.exact,
+            regression.source,
+        )
+        if (
+            last
+            and alike
+            and last.is_hopeless
+            and not due
+            and self._refreshes_since_cold <= _REFRESHES_WHEN_HOPELESS
+        ):
+            return last
+        data = Data.of(moments, regression.noise) if regression.exact else None
+        warm = last and last.regression.agrees_with(regression) and _dead_ends_hold(last, regression)
+        found = ways.warm(last, data) if last and warm else None
         due |= self._refreshes_since_cold > _REFRESHES_BEFORE_COLD_SEARCH
         if found is None or (due if found.doubts else _lines(found) != settled):
             self._cold_blocks, self._refreshes_since_cold = moments.blocks, 0

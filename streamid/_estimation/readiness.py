@@ -11,7 +11,9 @@ import numpy as np
 from streamid._core.arrays import Complexes, Mask, Reals
 from streamid._core.wording import listed
 from streamid._estimation.goodness_of_fit import fits
+from streamid._estimation.likelihood.fitted_network import PART_OF_COMPLEX
 from streamid._estimation.likelihood.gauss_newton import Fit
+from streamid._estimation.likelihood.passivity import ABOUT_ZERO
 from streamid._estimation.likelihood.posterior import Posterior
 from streamid._estimation.likelihood.structure import Edge, Topology
 from streamid._estimation.radial.impedance_evidence import Response
@@ -25,6 +27,8 @@ from streamid._measurement.moments.scatter import Moments
 # one wins by so much with a chance of at most Φ(−√(2 · 10)), which is 4 in a million.
 MARGIN = 10.0
 _LEAST_DEVIATIONS = 4.0
+# An impedance is shown to be below a bound when it is so many deviations below.
+RESOLVED_DEVIATIONS = 3.0
 _TOGETHER = 0.02
 # The impedances' power over their errors', below which a search for a tree would only wander.
 _LEAST_RESPONSE = 4.0
@@ -72,14 +76,32 @@ def is_active(z_ohm: Complexes, deviation: Reals) -> Mask:
     return np.asarray(np.minimum(z_ohm.real, z_ohm.imag) < least)
 
 
-def _of_lines(fit: Fit, strictness: float) -> Iterator[Doubt]:
+def is_about_zero(z_ohm: Complexes, deviation: Reals, strictness: float) -> Mask:
+    """Which of a grid's lines are shown to be as good as a closed switch."""
+    # Its length is taken along R = X, since a line cannot lie far from that direction.
+    most_ohm = (np.abs(z_ohm.real + z_ohm.imag) + RESOLVED_DEVIATIONS * deviation) * PART_OF_COMPLEX
+    short = strictness * most_ohm < ABOUT_ZERO * np.median(np.abs(z_ohm))
+    return np.asarray(short & ~is_active(z_ohm, deviation))
+
+
+def links_of(fit: Fit, strictness: float) -> frozenset[Edge]:
+    """The lines of about zero. No data can say at which end of one a branch joins, and it does not matter."""
+    topology = fit.network.topology
+    lines = topology.lines[~topology.is_idle[topology.lines]]
+    if not lines.size:
+        return frozenset()
+    zero = is_about_zero(fit.network.scalars[lines], Posterior.of(fit).scalar_deviations[lines], strictness)
+    return frozenset(topology.elements[k] for k in lines[zero])
+
+
+def _of_lines(fit: Fit, strictness: float, links: frozenset[Edge]) -> Iterator[Doubt]:
     topology, z, deviation = fit.network.topology, fit.network.scalars, Posterior.of(fit).scalar_deviations
     lines = topology.lines[~topology.is_idle[topology.lines]]
     faint, active = is_faint(z, deviation, strictness), is_active(z, deviation)
     faint &= not topology.layout.hidden  # those lines are tested as they are grouped
     yield from _about(
         topology,
-        [topology.elements[k] for k in lines if faint[k]],
+        [topology.elements[k] for k in lines if faint[k] and topology.elements[k] not in links],
         "the impedance of line {} is still within its error of zero",
     )
     yield from _about(
@@ -94,8 +116,9 @@ def _of_lines(fit: Fit, strictness: float) -> Iterator[Doubt]:
             yield from _about(topology, [topology.elements[k]], "{} may be a dead end or a short line")
 
 
-def _of_score_tests(score_tests: ScoreTests, strictness: float) -> Iterator[Doubt]:
+def _of_score_tests(score_tests: ScoreTests, strictness: float, links: frozenset[Edge]) -> Iterator[Doubt]:
     topology, new = score_tests.fit.network.topology, score_tests.candidates
+    linked = [{*link.buses} for link in links]
     close = [
         (topology.elements[move.dropped], move.added)
         # Where junctions are hidden, the order of the branches is tested as they are grouped.
@@ -104,6 +127,8 @@ def _of_score_tests(score_tests: ScoreTests, strictness: float) -> Iterator[Doub
         and move.added
         and move.dropped is not None
         and not move.added.is_shunt
+        and topology.elements[move.dropped] not in links
+        and {*move.added.buses} ^ {*topology.elements[move.dropped].buses} not in linked
     ]
     if close:
         choices = listed(
@@ -135,14 +160,16 @@ def cause_of_doubt(regression: ImpedanceRegression | None, buses: frozenset[int]
     return "too little data so far"
 
 
+def strictness_of(settled: bool) -> float:
+    """A topology that was `settled` is held to half the margins, so that its status does not flicker."""
+    return 0.5 if settled else 1.0
+
+
 def doubts_about(
     score_tests: ScoreTests, regression: ImpedanceRegression | None, accuracy_class: float, settled: bool
 ) -> list[Doubt]:
-    """Everything that keeps a fit from being ready.
-
-    A topology that was `settled` is given some slack, so that its status does not flicker.
-    """
-    fit, strictness = score_tests.fit, 0.5 if settled else 1.0
+    """Everything that keeps a fit from being ready."""
+    fit, strictness = score_tests.fit, strictness_of(settled)
     topology = fit.network.topology
     if fit.data.noise.absent:
         text = "the readings have no noise, so nothing can be tested: set voltage_noise and current_noise"
@@ -152,7 +179,8 @@ def doubts_about(
         buses = listed(topology.layout.terminals[k].bus for k in worst)
         text = f"no network explains the readings (misfit {fit.misfit:.3g}), least of all at bus {buses}"
         return [Doubt(text, fundamental=True), *_of_channels(fit, accuracy_class)]
-    open_questions = [*_of_score_tests(score_tests, strictness), *_of_lines(fit, strictness)]
+    links = links_of(fit, strictness)
+    open_questions = [*_of_score_tests(score_tests, strictness, links), *_of_lines(fit, strictness, links)]
     twins = [line for line in sorted(topology.idle) if topology.bare.issuperset(line.buses)]
     open_questions += _about(
         topology, twins, "buses {} have one voltage and no load, so either may be the junction"

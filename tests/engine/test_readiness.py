@@ -10,8 +10,19 @@ from scipy.signal import lfilter
 
 from streamid import identify
 from streamid._engine.batch import identify_frames
+from streamid._estimation import model_selection
 from streamid._io.recordings.recording import read_recording
-from tests.engine.support import IN_BLOCKS, frames_of, without_angles
+from tests.engine.support import (
+    IEEE33,
+    IN_BLOCKS,
+    TWELVE,
+    Run,
+    frames_of,
+    model_of,
+    only_loads_at,
+    partly_metered,
+    without_angles,
+)
 
 FIELD_DATA = Path(__file__).parents[3] / "shared/field-data"
 needs_field_data = pytest.mark.skipif(not FIELD_DATA.is_dir(), reason="the field recordings are not here")
@@ -87,6 +98,44 @@ def test_reactive_power_that_is_only_rounding_gives_no_lines_of_megohms():
     model = identify_frames([replace(frames, i=frames.i.real + rounding)])
     assert (model.status, model.lines) == ("learning", [])
     assert "could not carry the loads" in model.reason
+
+
+def with_closed_switch(feeder, ends):
+    lines = [
+        replace(line, z_ohm=line.z_ohm * 1e-5) if line.key == set(ends) else line for line in feeder.all_lines
+    ]
+    return replace(feeder, all_lines=tuple(lines))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("metered", [None, TWELVE])
+def test_a_closed_switch_is_a_line_of_about_zero(metered, seed):
+    feeder = with_closed_switch(IEEE33, ("24", "25") if metered else ("9", "10"))
+    feeder = only_loads_at(feeder, metered) if metered else feeder
+    model = model_of(sim.Scenario(feeder, 600, metered=metered, noise=3e-6, **IN_BLOCKS), seed)
+    assert model.status == "ready"
+    assert_possible(model)
+    shortest = min(model.lines, key=lambda line: line.r_ohm + line.x_ohm)
+    assert {shortest.from_, shortest.to} == ({"24", "25"} if metered else {"9", "10"})
+    assert shortest.r_ohm + shortest.x_ohm < 0.01
+
+
+def test_a_link_that_is_not_yet_shown_to_be_short_holds_up_ready():
+    feeder = with_closed_switch(IEEE33, ("9", "10"))
+    model = model_of(sim.Scenario(feeder, 600, noise=1e-4, **IN_BLOCKS))
+    assert model.status == "learning"
+    assert "within its error of zero" in model.reason
+
+
+def test_a_search_that_cannot_succeed_backs_off(monkeypatch):
+    searches, best_grouping = [], model_selection.best_grouping
+    monkeypatch.setattr(
+        model_selection, "best_grouping", lambda *given: searches.append(given) or best_grouping(*given)
+    )
+    mesh = IEEE33.toggled(("18", "33"))
+    run = Run.of(partly_metered(mesh, 600, TWELVE, noise=4e-6, load_memory_s=5, **IN_BLOCKS))
+    assert "meshed" in run.models[-1].reason
+    assert 3 < len(searches) < len(run.models) / 3
 
 
 @needs_field_data

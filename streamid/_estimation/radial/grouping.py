@@ -31,7 +31,7 @@ _INEXACT_GAIN, _INEXACT_SLACK = 0.005, 5e-4
 _EXACT_SLACK = 1e-5
 _PRIOR_FREEDOM = 4
 # No tree fits a mesh. A search whose misfit stays above this gives up after patience / buses moves.
-_HOPELESS, _PATIENCE = 5.0, 400
+HOPELESS, _PATIENCE = 5.0, 400
 
 
 class Option(NamedTuple):
@@ -42,6 +42,10 @@ class Option(NamedTuple):
     improvement: float
     z_ohm: complex
     deviation_ohm: float
+    # Of an added line with the same impedance on each phase and no mutual terms. Unlike the positive
+    # sequence, that is seen even if the loads beyond draw on one phase, or between two.
+    plain_ohm: complex
+    plain_deviation_ohm: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,6 +244,13 @@ class Grouping:
         step = (covariance @ slope[..., None])[..., 0]
         improvement = (step * slope).sum(axis=1)
 
+        wiring = self.evidence.wiring(subtrees)
+        plain = np.kron((np.count_nonzero(wiring.basis, axis=1) == 1)[:, None], np.eye(2))
+        plain = plain * np.repeat(wiring.has_term, 2, axis=1)[:, :, None]
+        plain_covariance = np.linalg.inv(plain.mT @ curvature @ plain)
+        plain_ohm = (plain_covariance @ plain.mT @ slope[..., None])[..., 0] @ np.array([1, 1j])
+        plain_deviation = np.sqrt(np.abs(np.einsum("epp->e", plain_covariance)) * max(self.misfit, 1))
+
         swap = np.flatnonzero(old >= 0)
         columns = old[swap, None] * 2 * width + np.arange(2 * width)
         lever = np.take_along_axis(taken[swap], columns[:, None, :], axis=2)
@@ -248,9 +259,7 @@ class Grouping:
         improvement[swap] -= _quadratic(uncertainty, left)
         step[swap] += (covariance[swap] @ lever @ np.linalg.solve(uncertainty, left[..., None]))[..., 0]
 
-        z_ohm, deviation = _scalars(
-            self.evidence.wiring(subtrees), step, 2 * covariance * max(self.misfit, 1)
-        )
+        z_ohm, deviation = _scalars(wiring, step, 2 * covariance * max(self.misfit, 1))
         improvement = np.where(
             _is_passive(z_ohm, deviation, np.maximum(improvement, 0)), self._fall(improvement), -np.inf
         )
@@ -261,6 +270,8 @@ class Grouping:
                 improvement[k],
                 z_ohm[k],
                 deviation[k],
+                plain_ohm[k],
+                plain_deviation[k],
             )
             for k in np.argsort(-improvement, kind="stable")
         ]
@@ -344,7 +355,7 @@ def best_grouping(
     patience = max(_PATIENCE // buses, 3)
     for _ in range(20 + 3 * buses):
         misfits.append(grouping.misfit)
-        if len(misfits) > patience and misfits[-1] > max(_HOPELESS, 0.7 * misfits[-1 - patience]):
+        if len(misfits) > patience and misfits[-1] > max(HOPELESS, 0.7 * misfits[-1 - patience]):
             break
         # A tree that does not fit has its lines in the wrong places, and they would all look weak.
         moves = (_swapped, _pruned, _grown) if grouping.misfit > 1.5 else (_pruned, _swapped, _grown)

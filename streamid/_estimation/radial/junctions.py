@@ -14,16 +14,21 @@ from streamid._core.frames import Terminal
 from streamid._core.wording import listed
 from streamid._estimation.goodness_of_fit import Allowance, misfit_is_noise
 from streamid._estimation.likelihood.equations import Equations
+from streamid._estimation.likelihood.gauss_newton import Fit
 from streamid._estimation.likelihood.structure import Edge, Topology
 from streamid._estimation.radial.grouping import Grouping
 from streamid._estimation.radial.subtrees import members
 from streamid._estimation.readiness import (
     MARGIN,
+    RESOLVED_DEVIATIONS,
     Doubt,
     cause_of_doubt,
     hides_reactances,
+    is_about_zero,
     is_active,
     is_faint,
+    links_of,
+    strictness_of,
 )
 from streamid._estimation.search.score_tests import SPURIOUS
 
@@ -32,7 +37,6 @@ from streamid._estimation.search.score_tests import SPURIOUS
 _OF_MEDIAN_LINE, _OF_DEPTH = 0.1, 0.03
 # Beyond this share of the prior's width, an impedance is one that the phases in use cannot show at all.
 _UNSEEN = 0.03
-_RESOLVED_DEVIATIONS = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,10 +126,11 @@ class Radial:
         """For each line to one more junction, the most impedance that the data would still allow it."""
         return {
             one.subtree: float(
-                max(one.z_ohm.real + one.z_ohm.imag, 0) / 2**0.5 + _RESOLVED_DEVIATIONS * one.deviation_ohm
+                max(one.plain_ohm.real + one.plain_ohm.imag, 0) / 2**0.5
+                + RESOLVED_DEVIATIONS * one.plain_deviation_ohm
             )
             for one in self.grouping.options
-            if not one.dropped and one.deviation_ohm < _UNSEEN * self.grouping.evidence.widest_ohm
+            if not one.dropped and one.plain_deviation_ohm < _UNSEEN * self.grouping.evidence.widest_ohm
         }
 
     @property
@@ -171,12 +176,22 @@ class Radial:
         buses = self.network.topology.layout.buses
         return f"{buses[self._bus_at[self.grouping.shape.parent[line]]]}–{buses[self._bus_at[line]]}"
 
-    def _open_questions(self, strictness: float) -> Iterator[str]:
+    def _links(self, strictness: float, fit: Fit | None) -> Mask:
+        """The lines of about zero, by the likelihood if it was fitted, since that resolves more."""
+        if fit is None:
+            return is_about_zero(*self.grouping.scalars, strictness)
+        links, lines = links_of(fit, strictness), self.network.topology.elements
+        return np.array([lines[place] in links for place in np.argsort(self._order)])
+
+    def _open_questions(self, strictness: float, fit: Fit | None) -> Iterator[str]:
         grouping, subtrees = self.grouping, self.grouping.shape.subtrees
         (z_ohm, deviation), penalties = grouping.scalars, grouping.evidence.penalty(subtrees, SPURIOUS)
         faint = grouping.significance < strictness * penalties
+        # A lateral that is known only in a sum needs no evidence of its own if no tree could do without it.
+        faint &= ~(self.only_in_sums & ~np.array([grouping.can_drop(line) for line in subtrees]))
         faint |= is_faint(z_ohm, deviation, strictness**2) & ~self.only_in_sums
-        faint &= ~self._at_the_supply
+        links = self._links(strictness, fit)
+        faint &= ~self._at_the_supply & ~links
         if faint.any():
             yield f"the impedance of line {self.labels(faint)} is still within its error of zero"
         if (active := is_active(z_ohm, deviation)).any():
@@ -184,15 +199,18 @@ class Radial:
         close = [
             one.dropped
             for one in grouping.options
-            if one.dropped and one.improvement > -MARGIN * strictness and grouping.with_option(one)
+            if one.dropped
+            and one.improvement > -MARGIN * strictness
+            and grouping.with_option(one)
+            and not links[subtrees.index(one.dropped)]
         ]
         if close:
             yield f"the branches at line {listed(map(self._label, close), most=4)} may join in another order"
         if not self._is_resolved(strictness):
             yield f"a junction without a meter may lie unseen within {self.resolution_ohm:.2g} ohm of a bus"
 
-    def doubts(self, settled: bool) -> list[Doubt]:
-        """A tree that was `settled` is given some slack, so that its status does not flicker."""
+    def doubts(self, settled: bool, fit: Fit | None = None) -> list[Doubt]:
+        """`fit` is the same tree as the likelihood has refined it."""
         if not self.fits:
             text = (
                 f"no radial network explains the impedances (misfit {self.grouping.misfit:.3g}): the grid is "
@@ -200,7 +218,7 @@ class Radial:
             )
             return [Doubt(text, fundamental=True)]
         everywhere = frozenset(range(len(self.network.topology.layout.buses)))
-        doubts = [Doubt(text, everywhere) for text in self._open_questions(0.5 if settled else 1.0)]
+        doubts = [Doubt(text, everywhere) for text in self._open_questions(strictness_of(settled), fit)]
         return (
             [Doubt(cause_of_doubt(self.grouping.evidence.regression, everywhere)), *doubts] if doubts else []
         )
