@@ -26,10 +26,10 @@ from streamid._estimation.readiness import (
     doubts_about_data,
     doubts_about_one_line,
 )
+from streamid._estimation.regression.hidden_supply import below_hidden_supply, evidence_of_feeding
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression, regress_impedances
 from streamid._estimation.regression.noise import Noise
 from streamid._estimation.regression.partial_regression import SPARE_BLOCKS
-from streamid._estimation.regression.supply import below_hidden_supply, evidence_of_feeding
 from streamid._estimation.search.score_tests import ScoreTests
 from streamid._measurement.moments.scatter import Moments
 
