@@ -60,9 +60,8 @@ class ModelPlaces:
     def of_terminal(self, name: str) -> Port:
         """Where a device's terminal really is. One that names no phase is on them all."""
         device, phase, _ = self._parsed(name)
-        mapping = self._labels.get(device, {})
+        real = self._labels.get(device, {}).get(phase, phase)
         # A single-phase meter need not name its phase.
-        real = next(iter(mapping.values())) if not phase and len(mapping) == 1 else mapping.get(phase, phase)
         real = real or (self._meters[device].phase or "" if device in self._meters else "")
         if real not in ("", *PHASES):
             raise InputError(f"phase_labels of bus {device!r}: {real!r} is not a, b or c")

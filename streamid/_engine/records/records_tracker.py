@@ -157,8 +157,8 @@ class RecordsTracker:
 
     def _heading(self, now_s: float) -> Heading:
         smart = in_order(self._lane.log.series(now_s))
-        lost = (one for one in recorded_hookups(self._records, smart).values() if isinstance(one, str))
-        unplaced = list(dict.fromkeys([*self._unplaced, *(lost if smart else ())]))
+        hookups = recorded_hookups(self._records, smart).values() if smart else ()
+        unplaced = list(dict.fromkeys([*self._unplaced, *(one for one in hookups if isinstance(one, str))]))
         notes = [f"{text[0].upper()}{text[1:]}, so it is left out." for text in unplaced[:_MOST_NOTES]]
         reasons = [] if self._intake or smart else ["no device that reports has a place in the records"]
         reasons += [] if self._monitor.has_supply else ["no device reads a voltage: the grid has no supply"]
