@@ -7,6 +7,7 @@ the hypotheses for the cause. `states` lists the transitions, and docs/blind-ala
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -182,6 +183,18 @@ class Detector:
             if (np.vecdot(sums.view(float), sums.view(float)) > self._expected * self.limits.residual).any():
                 return False
         return True
+
+    def glance(self, z: Complexes) -> Reals | None:
+        """The residual's sum over the last of some frames (rows, 2n), scaled so that noise alone sets two
+        such sums less than 1 apart.
+
+        None without a model, and while a change or a sensor is in doubt.
+        """
+        if self._baseline is None or self.state is not State.WATCHING or self._suspects:
+            return None
+        z = z[-self.limits.scan_frames :]
+        total = np.add.reduce(self._baseline.whitened(z)).view(float)
+        return np.asarray(total / math.sqrt(2 * len(z) * max(self.limits.residual, self._tolerated)))
 
     @property
     def _expected(self) -> float:

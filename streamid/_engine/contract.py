@@ -20,6 +20,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple, Protocol, Self
 
+from streamid._core.arrays import Reals
 from streamid._core.frames import Frames, Terminal
 from streamid._core.messages import Event, Message
 from streamid._core.settings import Settings
@@ -115,6 +116,13 @@ class Tracker(Protocol):
         """Takes all the frames, or those up to and including the one at which `wants_fit` becomes true.
 
         Times rise, except that after `Engine.rewind` they may start again from an earlier one.
+        """
+
+    def glance(self, frames: Frames) -> Reals | None:
+        """A quick measure of the last of these frames, which need not be the next ones. It changes nothing.
+
+        Between two batches, a change that could bring an alarm moves it by more than 1. It is empty where no
+        frame can bring one, and None while any frame may.
         """
 
     def ask(self, now_s: float) -> list[Event]:

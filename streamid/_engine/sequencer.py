@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from streamid._core.arrays import Reals
 from streamid._core.errors import InputError
 from streamid._core.frames import MAX_TERMINALS, Frames, Terminal, in_order
 from streamid._core.ids import stable_id
@@ -81,6 +82,10 @@ class Sequencer:
         if terminals == self._checked:
             return []
         return [terminal for terminal in terminals if (terminal.bus, terminal.phase) not in self._known]
+
+    def glance(self, frames: Frames) -> Reals | None:
+        """At frames that are yet to be offered: see `Tracker.glance`."""
+        return self._tracker.glance(frames) if self._tracker and self._frames else None
 
     def offer(self, frames: Frames) -> None:
         """Raises `InputError`, and changes nothing, unless the frames go on in time order."""

@@ -80,6 +80,12 @@ class BlindTracker:
             screen.fresh(_readings(frames[:rows]))
         return Watched(rows, events)
 
+    def glance(self, frames: Frames) -> Reals | None:
+        monitor = self._known.monitor
+        if not monitor.watches_frames:
+            return np.empty(0)
+        return monitor.detector.glance(_readings(frames.on(monitor.terminals)))
+
     def ask(self, now_s: float) -> list[Event]:
         roster, after_change, self.wants_fit = self._known, self.wants_fit, False
         roster.drop_silent(now_s)

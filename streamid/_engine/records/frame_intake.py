@@ -98,6 +98,16 @@ class Intake:
             self.newest = z[-1].copy()
         return Rows(frames.time_s[places], z, places, count, frozen[count - 1])
 
+    def level(self, frames: Frames, count: int) -> Complexes:
+        """(2n,): about the mean of the last `count` rows that `take` would give. A missing reading is 0."""
+        rows = np.concatenate((frames.i[-count:], frames.v[-count:]), axis=1)
+        for error in self.errors.values():
+            rows = error.undone(rows)
+        z = np.add.reduce(rows)
+        z[np.isnan(z)] = 0
+        along = complex(z[len(self.terminals) :].conj().dot(self.pattern)) or 1
+        return np.asarray(z * (along / abs(along) / len(rows)))
+
     def _is_plain(self, z: Complexes) -> bool:
         """Whether these frames only need turning: none of their readings is missing, dead, frozen or wrong.
 

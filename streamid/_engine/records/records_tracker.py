@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from streamid._core.arrays import Mask
+from streamid._core.arrays import Mask, Reals
 from streamid._core.frames import Frames, Terminal, in_order
 from streamid._core.messages import Event, Message
 from streamid._core.settings import Settings
@@ -111,6 +111,15 @@ class RecordsTracker:
                     intake, was_silent, rows.frozen, self._unsupplied(), float(rows.time_s[-1])
                 )
         return Watched(done, events)
+
+    def glance(self, frames: Frames) -> Reals | None:
+        intake, monitor = self._intake, self._monitor
+        if intake is None or (view := monitor.view) is None:
+            return np.empty(0)
+        if monitor.suspicion or monitor.deferred:
+            return None
+        level = intake.level(frames.on(intake.terminals), monitor.windows.recent)
+        return np.asarray(view.trigger.dot(level.view(float)[view.model.at.used]) / math.sqrt(view.threshold))
 
     def _admit(self, terminals: tuple[Terminal, ...]) -> None:
         hookups = recorded_hookups(self._records, terminals)

@@ -73,14 +73,12 @@ class Saver:
 
     def _next_to_save(self, now_s: float) -> set[str]:
         """The grids whose periodic checkpoint is due: while that can wait, one at a time, at a lull."""
-        fleet, overdue, convenient = self._fleet, set(), []
+        fleet, stalled, overdue, convenient = self._fleet, set(self._fleet.stalled), set(), []
         for grid, due_s in self._due_s.items():
-            patience_s = (
-                _LONGEST_FIT_S if grid in fleet.behind else _PUT_OFF_SHARE * self._config.checkpoint_s
-            )
+            patience_s = _LONGEST_FIT_S if grid in stalled else _PUT_OFF_SHARE * self._config.checkpoint_s
             if now_s >= due_s + patience_s:
                 overdue.add(grid)
-            elif now_s >= due_s and not (grid in fleet.behind or fleet.has_event):
+            elif now_s >= due_s and not (grid in stalled or fleet.has_event):
                 convenient.append(grid)
         return overdue or set(convenient[:1])
 

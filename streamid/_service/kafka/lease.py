@@ -12,7 +12,7 @@ import asyncio
 import math
 import time
 from collections.abc import Mapping, Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, nullcontext
 from dataclasses import dataclass
 
 from streamid._core.messages import Event
@@ -80,7 +80,7 @@ class Lease:
         self._clients = AsyncExitStack()
         self._committer: Committer
         self._committing: asyncio.Task[None] | None = None
-        self._began_s = -math.inf
+        self._began_s, self._commits_event = -math.inf, False
 
     @property
     def position(self) -> int:
@@ -134,6 +134,10 @@ class Lease:
         return self._committing is not None and not self._committing.done()
 
     @property
+    def has_alarm_under_way(self) -> bool:
+        return self._commits_event and self.is_committing
+
+    @property
     def should_publish(self) -> bool:
         """While a transaction is under way, outputs gather for the next, so that no other partition waits."""
         if not self.has_news:
@@ -144,6 +148,7 @@ class Lease:
     def start(self, prepared: Prepared | None) -> None:
         """Commit what `prepare` gave."""
         if prepared:
+            self._commits_event = any(type(output) is Event for output in prepared[0].outputs)
             self._committing, self._began_s = asyncio.create_task(self._commit(*prepared)), time.monotonic()
         elif not self.recovering:
             self.published = self.shard.settled
@@ -183,7 +188,8 @@ class Lease:
 
     async def _commit(self, transaction: Transaction, outputs: Sequence[Encoded]) -> None:
         started_s, figures = time.monotonic(), self._around.service_status.figures
-        await self._committer.commit(outputs, transaction.state)
+        with self._work.aside.giving_way() if self._commits_event else nullcontext():
+            await self._committer.commit(outputs, transaction.state)
         self.published = transaction.position
         count(figures, "streamid_transactions_total")
         count(figures, "streamid_transaction_seconds_total", time.monotonic() - started_s)

@@ -21,7 +21,7 @@ from streamid._service.kafka.routing.router import Router
 from streamid._service.kafka.topics import Topic
 from streamid._service.logs import log
 from streamid._service.scheduling.fleet import Record
-from streamid._service.scheduling.refreshes import refresh_some
+from streamid._service.scheduling.refreshes import refresh_some, wake_some
 
 POLL_MS = 200
 BUSY_POLL_MS = 5  # while outputs wait for a transaction, or a fit is overdue
@@ -71,6 +71,10 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
     @property
     def _is_full(self) -> bool:
         return self._queued_phasors > MAX_QUEUED_PHASORS * len(self._status.grids)
+
+    @property
+    def _has_turns_due(self) -> bool:
+        return any(lease.fleet.next_turn_s <= time.monotonic() for lease in self._leases.values())
 
     async def run(self, stopping: asyncio.Event) -> None:
         config = self._around.config
@@ -184,17 +188,30 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
             for partition, records in polled.items():
                 self._leases[partition].shard.take(records, time.time(), self._routers[partition].foreign)
 
-        if polled or any(fleet.behind for fleet in fleets):
-            await self._around.work(watch)
+        work = self._around.work
+        if polled or any(fleet.stalled for fleet in fleets):
+            with work.aside.giving_way():
+                await work(watch)
         for partition, lease in self._leases.items():
             if is_settled and not (lease.recovering or self._is_full):
                 await self._routers[partition].gather()
         await self._commit([lease for lease in leases if lease.should_publish])
-        if any(fleet.behind for fleet in fleets):
-            await self._around.work(refresh_some, fleets)
-            await self._commit([lease for lease in leases if lease.should_publish])
+        await self._do_spare_work()
         self._queued_phasors = sum(fleet.queued_phasors for fleet in fleets)
         self._busy = any(lease.has_news or lease.fleet.behind or lease.shard.cursors for lease in leases)
+
+    async def _do_spare_work(self) -> None:
+        """Not while an alarm is on its way, whose transaction needs the interpreter at every step."""
+        leases, work = self._leases.values(), self._around.work
+        fleets = [lease.fleet for lease in leases]
+        if self._has_turns_due and not any(lease.has_alarm_under_way for lease in leases):
+            with work.aside.giving_way():
+                await work(wake_some, fleets)
+        elif any(fleet.stalled for fleet in fleets):
+            await work(refresh_some, fleets)
+        else:
+            return
+        await self._commit([lease for lease in leases if lease.should_publish])
 
     async def _route(self, polled: Polled) -> Polled:
         """Settle where the records' grids are at home. Gives the records that no recovery has used up."""

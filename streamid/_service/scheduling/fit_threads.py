@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
@@ -20,6 +22,7 @@ MOST_THREADS = 8
 LONG_FIT_S = 0.1
 # Of a fit's delay, the rest being for the fit itself. The bound leaves a large grid's fit 5.5 of its 8 s.
 _PUT_OFF_SHARE, _LONGEST_PUT_OFF_S = 0.5, 2.5
+_RUSHED = -math.inf
 
 
 class Timed(NamedTuple):
@@ -35,7 +38,7 @@ def timed(job: Job) -> Timed:
 
 
 class Turn(Future[Any]):
-    """Work in the queue. To ask whether it is done, or for its result, makes it due at once."""
+    """Work in the queue. To ask whether it is done makes it due; to ask for its result rushes it."""
 
     def __init__(self, work: Callable[[], Any], due_s: float, queue_changed: threading.Condition) -> None:
         super().__init__()
@@ -47,13 +50,13 @@ class Turn(Future[Any]):
         return super().done()
 
     def result(self, timeout: float | None = None) -> Any:
-        self.hurry()
+        rush(self)
         return super().result(timeout)
 
-    def hurry(self) -> None:
-        if self.work and (now_s := time.monotonic()) < self.due_s:
+    def hurry(self, due_s: float | None = None) -> None:
+        if self.work and (due_s := time.monotonic() if due_s is None else due_s) < self.due_s:
             with self._queue_changed:
-                self.due_s = now_s
+                self.due_s = due_s
                 self._queue_changed.notify()
 
     def run(self) -> None:
@@ -63,6 +66,12 @@ class Turn(Future[Any]):
                 self.set_result(work())
             except BaseException as error:
                 self.set_exception(error)
+
+
+def rush(future: Future[Any]) -> None:
+    """An alarm may be waiting for this work, so it goes before all other and gives way to nothing."""
+    if isinstance(future, Turn):
+        future.hurry(_RUSHED)
 
 
 def next_start_s(last_start_s: float, due_s: Sequence[float]) -> float:
@@ -90,6 +99,7 @@ class FitThreads(Executor):
         self._last_start_s = time.monotonic() - _LONGEST_PUT_OFF_S
         self._last_has_ended = threading.Event()
         self._last_has_ended.set()
+        self._giving_way = 0
 
     def submit(
         self, job: Callable[Arguments, Result], /, *arguments: Arguments.args, **named: Arguments.kwargs
@@ -105,13 +115,25 @@ class FitThreads(Executor):
             self._queue_changed.notify()
         return turn
 
+    @contextmanager
+    def giving_way(self) -> Iterator[None]:
+        """Meanwhile only a rushed fit starts: beside a fit, other threads get half of the interpreter."""
+        with self._queue_changed:
+            self._giving_way += 1
+        try:
+            yield
+        finally:
+            with self._queue_changed:
+                self._giving_way -= 1
+                self._queue_changed.notify()
+
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         with self._queue_changed:
             queued = list(self._queue)
         for turn in queued:
             if cancel_futures:
                 turn.cancel()
-            turn.hurry()
+            rush(turn)
         self._threads.shutdown(wait)
 
     def _run_next(self) -> None:
@@ -128,6 +150,9 @@ class FitThreads(Executor):
         with self._queue_changed:
             while True:
                 self._queue.sort(key=lambda turn: turn.due_s)
+                if self._giving_way and self._queue[0].due_s != _RUSHED:
+                    self._queue_changed.wait()
+                    continue
                 now_s = time.monotonic()
                 start_s = next_start_s(self._last_start_s, [turn.due_s for turn in self._queue])
                 if min(start_s, self._queue[0].due_s) <= now_s:

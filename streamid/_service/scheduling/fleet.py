@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor, Future
@@ -35,6 +36,11 @@ MAX_REASON_CHARACTERS = 400
 WARNING_INTERVAL_S = 10.0  # every rejection is on its topic; the log only has to show that there are some
 # Of one grid. A compressed batch can be far larger than its record, and a fit can take a minute.
 MAX_WAITING_PHASORS = 1 << 19
+# Watching a second's frames costs little more than watching a tenth of one. So the calm grids of a process
+# take turns, at this rate for all together. Where that is often enough for every batch, none has to rest.
+TURNS_PER_S, LEAST_REST_S, LONGEST_REST_S = 150, 0.1, 2.0
+# 10 s of a 33-bus feeder. More than that is a backlog, and is watched at once.
+MOST_RESTING_PHASORS = 1 << 14
 
 References = Callable[[str], Records]
 
@@ -55,7 +61,8 @@ class Fleet:
     With `forward_bytes`, a record without a key is not used but put in the outbox, if it is no larger.
 
     With `aside`, the fits run on that executor while the grids are watched. A grid whose fit has not ended
-    by its adoption stays `behind` until `take_back` finds that it has.
+    by its adoption stays `behind` until `take_back` finds that it has. A calm grid among many stays
+    `behind` too, while it is `resting`: until it shows a sign of a change, or `wake` gives it its turn.
     """
 
     def __init__(
@@ -70,6 +77,7 @@ class Fleet:
         self.outbox: list[Output] = []
         self.pipelines: dict[str, Pipeline] = {}
         self.behind: dict[str, Sequence[Record]] = {}  # each with the records of its newest poll
+        self.resting: dict[str, float] = {}  # those of them, each with its turn on a monotonic clock
         # Whoever saves a grid takes it out of these two.
         self.unsaved: dict[str, int] = {}  # the offset of each grid's first record since
         self.unrepeatable: set[str] = set()  # grids whose records alone would not lead to their state again
@@ -93,9 +101,20 @@ class Fleet:
         return any(type(output) is Event for output in self.outbox)
 
     @property
+    def stalled(self) -> list[str]:
+        """The grids that have stopped for their fits."""
+        if len(self.behind) == len(self.resting):
+            return []
+        return [grid for grid in self.behind if grid not in self.resting]
+
+    @property
+    def next_turn_s(self) -> float:
+        return next(iter(self.resting.values()), math.inf)
+
+    @property
     def queued_phasors(self) -> int:
         """Those that wait for a quick fit. A long one must not keep the other grids from being read."""
-        pipelines = (self.pipelines[grid] for grid in self.behind)
+        pipelines = (self.pipelines[grid] for grid in self.stalled)
         return sum(
             one.state.waiting.phasors for one in pipelines if not (one.overdue and one.overdue.is_long)
         )
@@ -103,7 +122,7 @@ class Fleet:
     @property
     def overdue(self) -> list[Future[Timed]]:
         """The fits that grids have stopped for."""
-        return [started.future for grid in self.behind if (started := self.pipelines[grid].overdue)]
+        return [started.future for grid in self.stalled if (started := self.pipelines[grid].overdue)]
 
     def take(self, records: Iterable[Record], now_s: float) -> None:
         """Work through one poll's records, which were read at the wall-clock time `now_s`."""
@@ -133,8 +152,12 @@ class Fleet:
 
     def take_back(self) -> None:
         """Adopt the overdue fits that have ended, and watch the frames that have waited for them."""
-        for grid in [grid for grid in self.behind if self.pipelines[grid].can_step]:
+        for grid in [grid for grid in self.stalled if self.pipelines[grid].can_step]:
             self._watch(grid, self.behind[grid])
+
+    def wake(self) -> None:
+        """Watch the frames of the grid that has rested longest."""
+        self._watch(next(iter(self.resting)), ())
 
     def settle(self, grid: str, records: Sequence[Record] = (), messages: float = math.inf) -> None:
         """Wait for a grid's fits until it has had all its frames, or has made so many `messages` in all."""
@@ -198,6 +221,7 @@ class Fleet:
         del self._heard_at_s[grid]
         self.unsaved.pop(grid, None)
         self.behind.pop(grid, None)
+        self.resting.pop(grid, None)
         self._unshown.discard(grid)
         self._status.grids.pop(grid, None)
         self._archiving.close(grid)
@@ -280,7 +304,20 @@ class Fleet:
         if pipeline:
             self.unsaved.setdefault(grid, first)
             self._gather(grid, accepted)
-            self._watch(grid, accepted)
+            self._rest_or_watch(pipeline, accepted)
+
+    def _rest_or_watch(self, pipeline: Pipeline, records: Sequence[Record]) -> None:
+        grid, rest_s = pipeline.grid, len(self._status.grids) / TURNS_PER_S
+        if self.aside and rest_s > LEAST_REST_S:
+            self._guarded(pipeline, pipeline.look_out, records)
+            waiting = pipeline.state.waiting
+            may_wait = waiting and waiting.phasors <= MOST_RESTING_PHASORS and not pipeline.state.engine.busy
+            if may_wait and pipeline.is_calm:
+                self.behind[grid] = records
+                if grid not in self.resting:
+                    self.resting[grid] = time.monotonic() + min(rest_s, LONGEST_REST_S)
+                return
+        self._watch(grid, records)
 
     def _take_report(self, grid: str, record: Record, relayed: Relayed, offset: int) -> None:
         """A report is no sign of life of the grid's stream."""
@@ -307,6 +344,7 @@ class Fleet:
         pipeline = self.pipelines[grid]
         records = records or self.behind.get(grid, ())
         self._unshown.add(grid)
+        self.resting.pop(grid, None)
         while pipeline.can_step:
             self._guarded(pipeline, pipeline.step, records)
         if pipeline.behind:

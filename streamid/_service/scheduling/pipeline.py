@@ -30,10 +30,11 @@ from streamid._service.metrics.observer import Observer
 from streamid._service.metrics.progress import Progress, Stages, Stopwatch
 from streamid._service.metrics.watch_state import SLOW_STEP_S
 from streamid._service.reports import Metrics, Output
-from streamid._service.scheduling.fit_threads import LONG_FIT_S, Timed, timed
+from streamid._service.scheduling.fit_threads import LONG_FIT_S, Timed, rush, timed
 from streamid._service.scheduling.grid_state import RECENT_FRAMES, GridState
 from streamid._service.scheduling.intake.admission import FalseStartError, admitted, take_in
 from streamid._service.scheduling.intake.meter_bypass import MeterBypass
+from streamid._service.scheduling.lookout import Lookout
 from streamid._service.scheduling.waiting import Waiting
 from streamid._service.status import GridView
 
@@ -81,6 +82,7 @@ class Pipeline:
         self._bypass, self._observer = MeterBypass(self.state), Observer(self._reference)
         self._engine_figures = self.state.engine.figures()
         self._started: Started | None = None
+        self._lookout = Lookout()
         self._engine_offset = 0  # of the frames that the engine was last given
         self._stopwatch, self._record_age_s, self._has_failed = Stopwatch(self._stages()), 0.0, False
         self._start_fit()
@@ -104,6 +106,11 @@ class Pipeline:
     def can_step(self) -> bool:
         """Whether `step` has something to do, and would not wait for another thread."""
         return overdue.future.done() if (overdue := self.overdue) else self.behind
+
+    @property
+    def is_calm(self) -> bool:
+        """Whether `look_out` has seen no sign of a change in the frames that wait."""
+        return not self._lookout.is_stirred
 
     @property
     def is_large(self) -> bool:
@@ -157,6 +164,12 @@ class Pipeline:
         """Let the frames wait that single readings have completed, from this offset on."""
         self._hold(self.state.aligner.collect(), offset)
 
+    def look_out(self) -> None:
+        """Glance at the newest frames that wait."""
+        if self.state.waiting:
+            self._lookout.look(self.state.engine, self.state.waiting.newest)
+        self._rush_if_stirred()
+
     def step(self) -> list[Output]:
         """Take the engine up to its next adoption, with the fit that it stopped for or with new frames."""
         engine, frames, fit = self.state.engine, None, Timed(None, 0.0)
@@ -182,6 +195,8 @@ class Pipeline:
                 messages += self._offer(frames)
         messages += [*engine.advance(), *self._silence()]
         self._start_fit()
+        self._lookout.stepped(self.behind)
+        self._rush_if_stirred()
         self._engine_figures = engine.figures()
         if self._engine_figures["armed"]:
             self.state.was_watched = not self._is_slow
@@ -329,6 +344,10 @@ class Pipeline:
             self.abandon_fit()
         if job and self._aside and not self._started:
             self._started = Started(job, self._aside.submit(timed, job), time.monotonic())
+
+    def _rush_if_stirred(self) -> None:
+        if self._lookout.is_stirred and (overdue := self.overdue):
+            rush(overdue.future)
 
     def _offer(self, frames: Frames) -> list[Message]:
         state, first_s = self.state, float(frames.time_s[0])

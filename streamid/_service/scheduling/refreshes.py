@@ -1,4 +1,4 @@
-"""A turn of waiting for the fits that are overdue.
+"""Short turns at the work that no alarm waits for: the grids that have rested, and the overdue fits.
 
 In a backlog, stream time runs faster than any fit, so each grid comes to a stop at every adoption. Waiting
 here, and not for the next poll, lets it go on the moment that its fit ends.
@@ -13,6 +13,15 @@ from concurrent.futures import FIRST_COMPLETED, wait
 from streamid._service.scheduling.fleet import Fleet
 
 TURN_S = 0.025
+
+
+def wake_some(fleets: Sequence[Fleet], turn_s: float = TURN_S) -> None:
+    """Watch the grids whose rest is over, until the time is up or there is an event to publish."""
+    until_s = time.monotonic() + turn_s
+    while (fleet := min(fleets, key=lambda fleet: fleet.next_turn_s)).next_turn_s <= time.monotonic():
+        fleet.wake()
+        if fleet.has_event or time.monotonic() >= until_s:
+            return
 
 
 def refresh_some(fleets: Sequence[Fleet], turn_s: float = TURN_S) -> None:

@@ -49,6 +49,10 @@ class Waiting:
     def first_offset(self) -> int:
         return self._runs[0].offset
 
+    @property
+    def newest(self) -> Frames | None:
+        return self._runs[-1].frames
+
     def add(self, frames: Frames | None, offset: int) -> None:
         self._runs.append(Run(offset, frames))
         self.phasors += frames.v.size if frames else 0
