@@ -7,6 +7,7 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from typer.testing import CliRunner
 
@@ -21,6 +22,7 @@ from streamid._io.text.read_options import ReadOptions
 from streamid._io.text.text_file import TextFile
 from streamid._io.text.zones import WallClock
 from tests.c37118.test_captures import whole
+from tests.files.test_recording import save
 
 CASES = Path(__file__).parents[3] / "shared" / "cases"
 BERLIN = ZoneInfo("Europe/Berlin")
@@ -120,6 +122,46 @@ def test_spellings_of_a_time(tmp_path, write):
     moments = [START + timedelta(hours=k) for k in range(4)]
     frames = read(table(tmp_path, METER, map(write, moments)))
     assert frames.time_s.tolist() == [moment.timestamp() for moment in moments]
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet", "arrow"])
+@pytest.mark.parametrize(("kind", "name"), [(int, "time"), (float, "Interval End"), (str, "time")])
+@pytest.mark.parametrize("long", [False, True])
+def test_hours_as_numbers_are_local_dates_in_every_format(tmp_path, suffix, kind, name, long):
+    hours = list(map(kind, (2026013123, 2026013124, 2026020101)))
+    readings = {"bus": "m", "v_mag": 230, "p": -500, "q": -50} if long else METER
+    path = save(pa.Table.from_pylist([{name: hour} | readings for hour in hours]), tmp_path / f"m.{suffix}")
+    assert read(path, time_zone=BERLIN).time_s.tolist() == [START.timestamp() + 3600 * k for k in range(3)]
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+@pytest.mark.parametrize(
+    ("name", "times", "first_s"),
+    [
+        ("time", [20260131, 20260201], START.timestamp() - 22 * 3600),
+        ("time [s]", [2026013110, 2026013111], 2026013110),
+        ("time", [2026013110, 2026013170], 2026013110),
+    ],
+)
+def test_numbers_are_dates_only_if_all_are_and_have_no_unit(tmp_path, suffix, name, times, first_s):
+    path = save(pa.Table.from_pylist([{name: time} | METER for time in times]), tmp_path / f"m.{suffix}")
+    assert read(path).time_s[0] == first_s
+
+
+@pytest.mark.parametrize("marks", ["RYB", "RWB", "RST", "UVW", ("Red", "Yellow", "Blue")])
+def test_a_phase_column_has_the_conventions_of_column_names(tmp_path, marks):
+    # The spur comes first and has only the third phase, so its letter alone does not say which that is.
+    rows = [("Spur", marks[2], 240), *(("Mill", mark, 230 + k) for k, mark in enumerate(marks))]
+    expected = {"Mill.a": 230, "Mill.b": 231, "Mill.c": 232, "Spur.c": 240}
+    lines = [f"{time},{bus},{mark},{v},10,5,-20" for time in (0, 1) for bus, mark, v in rows]
+    long = saved(tmp_path, "\n".join(["time,bus,phase,v_mag,v_ang,i_mag,i_ang", *lines]), "long.csv")
+    assert volts(read(long)) == expected
+    wide = table(
+        tmp_path, {f"{q}{v}": x for *_, v in rows for q, x in zip("UXIZ", (v, 10, 5, -20), strict=True)}
+    )
+    lines = [f"{bus},{mark},v,U{v},X{v}\n{bus},{mark},i,I{v},Z{v}" for bus, mark, v in rows]
+    channels = saved(tmp_path, "\n".join(["bus,phase,quantity,magnitude,angle", *lines]), "map.csv")
+    assert volts(whole(read_recording([wide], channels=channels))) == expected
 
 
 def test_a_calendar_number_takes_the_time_zone(tmp_path):

@@ -83,15 +83,33 @@ def calendar_seconds(numbers: np.ndarray[Any, Any], digits: Sequence[int] = _LON
     return time_s
 
 
-def are_short_dates(cells: Sequence[str]) -> bool:
+def are_short_dates(numbers: np.ndarray[Any, Any]) -> bool:
     """Whether these are all days or hours, such as 2026013110. One alone could be a count of seconds.
 
-    >>> are_short_dates(["2026013123", "2026020100"]), are_short_dates(["2026013124", "2026013125"])
-    (True, False)
+    >>> [are_short_dates(np.array(pair)) for pair in ([2026013123, 2026020100], [2026013124, 2026013125])]
+    [True, False]
     """
-    if not all(len(cell) in _SHORT_DIGITS and cell.isdecimal() for cell in cells) or len(set(cells)) < 2:
+    return len(np.unique(numbers)) > 1 and not np.isnan(calendar_seconds(numbers, _SHORT_DIGITS)).any()
+
+
+def holds_short_dates(column: pa.Array[Any]) -> bool:
+    """Whether a column of times, as numbers or as text, passes `are_short_dates`."""
+    try:
+        numbers = _column_to_numbers(column, "")
+    except InputError:
         return False
-    return not np.isnan(calendar_seconds(np.array(list(map(int, cells))), _SHORT_DIGITS)).any()
+    return are_short_dates(numbers[~np.isnan(numbers)])
+
+
+def as_dates(column: pa.Array[Any], name: str) -> pa.Array[Any]:
+    """A column that `holds_short_dates`, as timestamps without a zone."""
+    numbers = _column_to_numbers(column, name)
+    time_s = calendar_seconds(numbers, _SHORT_DIGITS + _LONG_DIGITS)
+    if np.isnan(time_s).any():
+        row = int(np.isnan(time_s).argmax())
+        cause = f"{numbers[row]:.15g} is not a date, as the times before it are"
+        raise CellError(row, name, "the time is missing" if np.isnan(numbers[row]) else cause)
+    return pa.array(np.rint(1e3 * time_s).astype(np.int64)).view(pa.timestamp("ms"))
 
 
 def _is_believed(time_s: Reals) -> Mask:

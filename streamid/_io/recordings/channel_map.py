@@ -6,20 +6,18 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from streamid._core.errors import InputError
-from streamid._core.frames import PHASES, Terminal
+from streamid._core.frames import Terminal
 from streamid._io.decoding.column_layout import Channel, Layout, Power, Quantity
 from streamid._io.meters.powers import check_power_factors
 from streamid._io.text.cells import csv_bytes
 from streamid._io.text.delimited import Row
 from streamid._io.text.opening import faults_of
+from streamid._io.text.phase_names import NO_PHASE, letter_of, phases_of
 from streamid._io.text.read_options import ReadOptions
 from streamid._io.text.sheet import Sheet
 from streamid._io.workbooks.small_tables import read_sheet
 
 _FIELDS = ("bus", "phase", "quantity", "magnitude", "angle", "scale")
-PHASE_SPELLINGS = {"": ""} | {
-    spelling: phase for k, phase in enumerate(PHASES, 1) for spelling in (phase, f"l{k}", str(k))
-}
 _QUANTITIES: dict[str, Quantity] = {"v": "v", "u": "v", "voltage": "v", "i": "i", "current": "i"}
 _POWERS: dict[str, Power] = {
     **dict.fromkeys(("p", "w", "kw", "mw", "wh", "kwh", "mwh"), "p"),
@@ -46,8 +44,9 @@ def read_channels(
             if name and position not in sheet.positions.values() and len(sheet.positions) < len(_FIELDS):
                 raise InputError(f"{sheet.header_place}: column {name!r} is not one of {', '.join(_FIELDS)}")
         lines: dict[Channel, int] = {}
+        phases = phases_of(_bus_and_letter(sheet, row) for row in sheet.rows)
         for row in sheet.rows:
-            channel = _channel(sheet, row, smart_meters)
+            channel = _channel(sheet, row, phases.get(_bus_and_letter(sheet, row)), smart_meters)
             if channel in lines:
                 raise InputError(f"line {row.line} repeats line {lines[channel]}")
             lines[channel] = row.line
@@ -67,11 +66,14 @@ def _cells(channel: Channel) -> tuple[str | float, ...]:
     return bus, phase, quantity, channel.magnitude, channel.angle if angles else "", channel.scale
 
 
-def _channel(sheet: Sheet, row: Row, smart_meters: bool) -> Channel:
+def _bus_and_letter(sheet: Sheet, row: Row) -> tuple[str, str]:
+    return sheet.cell(row, "bus"), letter_of(sheet.cell(row, "phase"))
+
+
+def _channel(sheet: Sheet, row: Row, phase: str | None, smart_meters: bool) -> Channel:
     bus = sheet.name(row, "bus", required=True)
-    phase = PHASE_SPELLINGS.get(sheet.cell(row, "phase").casefold())
     if phase is None:
-        raise sheet.fault(row, "phase", f"{sheet.cell(row, 'phase')!r} is not a, b, c or empty")
+        raise sheet.fault(row, "phase", f"{sheet.cell(row, 'phase')!r} {NO_PHASE}")
     words = sheet.cell(row, "quantity").casefold().replace("_", " ").split()
     qualifiers = [word for word in words if word in _QUALIFIERS and smart_meters]
     word = " ".join(word for word in words if word not in qualifiers)

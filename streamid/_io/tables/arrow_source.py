@@ -15,8 +15,8 @@ import pyarrow.parquet as pq
 
 from streamid._core.arrays import Mask
 from streamid._core.errors import InputError
-from streamid._io.decoding.columns import CellError, to_numbers, to_seconds
-from streamid._io.decoding.header import TimeColumn
+from streamid._io.decoding.columns import CellError, as_dates, holds_short_dates, to_numbers, to_seconds
+from streamid._io.decoding.header import TimeColumn, is_in_ticks
 from streamid._io.decoding.table import one_batch
 from streamid._io.meters.vocabulary import with_time_named
 from streamid._io.tables.source import Block, Words
@@ -25,6 +25,8 @@ from streamid._io.text.zones import WallClock, lacks_zone
 PARQUET, ARROW_FILE, ARROW_STREAM = b"PAR1", b"ARROW1", b"\xff\xff\xff\xff"
 
 _READ_AHEAD_BYTES = 1 << 16
+# These show whether the times are like 2026013110. They are more than a long table may have meters.
+_SAMPLE_ROWS = 20_000
 
 
 class ArrowSource:
@@ -52,21 +54,35 @@ class ArrowSource:
     def blocks(
         self, time: TimeColumn, positions: Sequence[int], rows: int, texts: Sequence[int] = ()
     ) -> Generator[Block, None, None]:
-        wanted, done = [time.position, *positions, *texts], 0
-        clock = WallClock(self._zone, self.names[time.position]) if self._zone and not time.is_utc else None
+        wanted, done, name = [time.position, *positions, *texts], 0, self.names[time.position]
+        clock = WallClock(self._zone, name) if self._zone and not time.is_utc else None
+        is_dated = not is_in_ticks(name) and self._has_short_dates(time.position)
         with self._opened() as file:
-            read = self._parquet if self._magic == PARQUET else self._arrow
-            for batch, bytes_read in read(file, wanted, rows):
+            for batch, bytes_read in self._batches(file, wanted, rows):
                 try:
-                    time_s = to_seconds(batch.column(0), self.names[time.position], time.ticks_per_s)
+                    times = as_dates(batch.column(0), name) if is_dated else batch.column(0)
+                    time_s = to_seconds(times, name, time.ticks_per_s)
                     if clock:
-                        time_s = clock.to_utc(time_s, _lack_zone(batch.column(0)))
+                        time_s = clock.to_utc(time_s, _lack_zone(times))
                     values = to_numbers(batch, range(1, 1 + len(positions)))
                 except CellError as error:
                     raise error.at(f"row {done + error.row + 1}") from error
-                words = [Words.of(column) for column in batch.columns[1 + len(positions) :]]
+                words = [
+                    Words.of(times if position == time.position else column)
+                    for position, column in zip(texts, batch.columns[1 + len(positions) :], strict=True)
+                ]
                 yield Block(time_s, values, f"row {done + 1}", bytes_read, words)
                 done += batch.num_rows
+
+    def _has_short_dates(self, position: int) -> bool:
+        with self._opened() as file:
+            first = next(self._batches(file, [position], _SAMPLE_ROWS), None)
+            return first is not None and holds_short_dates(first[0].column(0))
+
+    def _batches(
+        self, file: pa.NativeFile, wanted: list[int], rows: int
+    ) -> Iterator[tuple[pa.RecordBatch, int]]:
+        return (self._parquet if self._magic == PARQUET else self._arrow)(file, wanted, rows)
 
     @contextmanager
     def _opened(self) -> Iterator[pa.NativeFile]:

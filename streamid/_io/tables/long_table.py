@@ -29,12 +29,12 @@ from streamid._io.decoding.header import (
 from streamid._io.decoding.intervals import CLOCK_SHARE, SHORTEST_METER_INTERVAL_S, interval_of
 from streamid._io.meters.local_time import LocalRows
 from streamid._io.meters.vocabulary import meaning_of
-from streamid._io.recordings.channel_map import PHASE_SPELLINGS
 from streamid._io.recordings.time_sort import TimeSort
 from streamid._io.tables.pivot import Stretch, side_by_side
 from streamid._io.tables.source import Block, Source
 from streamid._io.text.cells import from_text
 from streamid._io.text.opening import faults_of, stem_of
+from streamid._io.text.phase_names import NO_PHASE, letter_of, phases_of
 from streamid._io.text.zones import lacks_zone
 
 _RUN_ROWS = 1 << 16
@@ -112,6 +112,7 @@ class LongSource:
         self._names: list[str] = []
         self._source, self._time, self._columns = source, time, columns
         self._keys: dict[tuple[str, ...], int] = {}
+        self._phase_cells: dict[tuple[str, str], str] = {}  # the first of each key, and where it is
 
     @property
     def names(self) -> list[str]:
@@ -136,7 +137,7 @@ class LongSource:
             self.has_own_names = not all(names_a_bus(key[1]) for key in self._keys)
         elif columns.kind not in _TAGS:
             self.has_own_names = any(names_a_bus(title) is not False for title in titles)
-        self.names = ["time", *(name for key in self._keys for name in self._names_of(key))]
+        self.names = ["time", *(name for key in self._keys_in_abc() for name in self._names_of(key))]
         if self.has_own_names and not mapped:
             read = {self._time.position, *columns.keys, *columns.values}
             if others := [name for k, name in enumerate(self._source.names) if k not in read and name]:
@@ -223,9 +224,17 @@ class LongSource:
             return (name,)
         if self._columns.by_quantity:
             return name, tidy(words[1])
-        if (phase := PHASE_SPELLINGS.get(tidy(words[1]).casefold())) is None:
-            raise InputError(f"from {place}, column {self._title(1)!r}: {words[1]!r} is not a, b, c or empty")
-        return name, phase
+        key = name, letter_of(tidy(words[1]))
+        self._phase_cells.setdefault(key, f"from {place}, column {self._title(1)!r}: {words[1]!r}")
+        return key
+
+    def _keys_in_abc(self) -> list[tuple[str, ...]]:
+        """Only all rows together show which phase a letter is: B is the third beside R and Y."""
+        phases = phases_of(self._phase_cells)
+        for key, cell in self._phase_cells.items():
+            if key not in phases:
+                raise InputError(f"{cell} {NO_PHASE}")
+        return [(bus, phase) for (bus, _), phase in phases.items()] or list(self._keys)
 
     def _title(self, key: int) -> str:
         return self._source.names[self._columns.keys[key]]

@@ -9,9 +9,12 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, suppress
 from typing import NamedTuple
 
+import numpy as np
+
 from streamid._core.errors import InputError
 from streamid._io.decoding.columns import are_short_dates
-from streamid._io.decoding.header import is_in_ticks, is_time, is_unit, split_unit, tidy
+from streamid._io.decoding.header import find_time, is_in_ticks, is_time, is_unit, split_unit, tidy
+from streamid._io.meters.vocabulary import with_time_named
 from streamid._io.text.cells import from_text
 from streamid._io.text.numbers import MISSING_WORDS
 from streamid._io.text.text_file import Lines, TextFile
@@ -124,13 +127,19 @@ class Delimited:
 
     def _find_short_dates(self, sample: str) -> re.Pattern[str] | None:
         """What finds the times, if they are like 2026013110. Only many together differ from Unix seconds."""
-        time = next((k for k, name in enumerate(self.names) if is_time(name)), None)
-        if time is None or is_in_ticks(self.names[time]):
+        names = with_time_named(self.names)
+        try:
+            time = find_time(names, zone_given=True).position
+        except InputError:
+            return None
+        if is_in_ticks(names[time]):
             return None
         joint = re.escape(self.separator)
         before = rf'(?:(?:"[^"\n]*"|[^"{joint}\n]*){joint}){{{time}}}'
-        times = re.compile(rf'^({before} *"?)([0-9]{{8}}|[0-9]{{10}})(?=[ "]*(?:{joint}|$))', re.MULTILINE)
-        return times if are_short_dates([found[2] for found in times.finditer(sample)]) else None
+        number = r"([0-9]{8}|[0-9]{10})(?:\.0+)?"
+        times = re.compile(rf'^({before} *"?){number}(?=[ "]*(?:{joint}|$))', re.MULTILINE)
+        numbers = np.array([int(found[2]) for found in times.finditer(sample)])
+        return times if are_short_dates(numbers) else None
 
     def _first_row(self) -> Row | None:
         with closing(self.blocks(1)) as blocks:

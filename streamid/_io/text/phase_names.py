@@ -1,10 +1,11 @@
-"""Column names in other conventions, respelt with the phases A, B and C and a word for the quantity."""
+"""Phases in conventions other than A, B and C, in column names and in a `phase` column."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
+from streamid._core.frames import PHASES
 from streamid._io.decoding.header import MAX_NAME_LENGTH, phases_by_letter
 
 # SEL's synchrophasors: the quantity, the phase or sequence, the relay's terminal, PM, and perhaps the part.
@@ -21,6 +22,28 @@ _PHASES = [
         rf"({_MARK})[ _.:-]{_WORD}",
     )
 ]
+_LETTERS = {"red": "r", "yellow": "y", "white": "w", "blue": "b"} | {
+    spelling: phase for k, phase in enumerate(PHASES, 1) for spelling in (f"l{k}", str(k))
+}
+NO_PHASE = "is not a, b, c or empty, nor one of a set such as R, Y and B"
+
+
+def letter_of(cell: str) -> str:
+    """The letter that a cell of a `phase` column stands for, or else its text."""
+    return _LETTERS.get(cell.casefold(), cell.casefold())
+
+
+def phases_of(rows: Iterable[tuple[str, str]]) -> dict[tuple[str, str], str]:
+    """The phase for each bus and letter of one file, but for the letters that name none.
+
+    >>> phases_of([("Mill", "y"), ("Spur", "b"), ("Farm", "")])
+    {('Mill', 'y'): 'b', ('Spur', 'b'): 'c', ('Farm', ''): ''}
+    """
+    pairs, letters = dict.fromkeys(rows), dict[str, set[str]]()
+    for bus, letter in pairs:
+        letters.setdefault(bus, set()).update([letter] if re.fullmatch(_MARK, letter) else [])
+    phases = {bus: own | {"": ""} for bus, own in phases_by_letter(letters).items()}
+    return {(bus, letter): phases[bus][letter] for bus, letter in pairs if letter in phases[bus]}
 
 
 def respelt(names: Sequence[str]) -> list[str]:
