@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 import streamid_sim as sim
+from streamid_sim import circuits
 from typer.testing import CliRunner
 
 from streamid._cli.app import app
@@ -84,6 +85,36 @@ def test_inspect_finds_rate_gaps_and_flipped_currents_and_its_draft_mends_them(t
     assert all(
         fact in text for fact in ("30 frames/s", "6 PMUs on abc", "2.033 s after 2026-01-01 12:00:03.300")
     )
+
+
+def verdicts(*words):
+    report = json.loads(invoke("inspect", *words, "--json").stdout)
+    return {each["terminal"]: each["current"] for each in report["terminals"] if each["current"]}
+
+
+def test_inspect_judges_the_sign_of_a_pmu_s_power_only_if_it_reads_an_injection(tmp_path):
+    plant = circuits.as_built(circuits.TOWN.master, 1)
+    at_load = next(meter for meter in plant.load_meters() if meter.bus == "13")
+    meters, schedule = (*circuits.TOWN.meters, at_load), [circuits.ReversedCurrent(0, at_load.device, "b")]
+    path = circuits.Simulation(plant, meters, 5, schedule).write(tmp_path / "town.parquet")
+    places = (
+        "--reference",
+        circuits.TOWN.master,
+        "--meters",
+        circuits.write_meters(meters, tmp_path / "m.csv"),
+    )
+    assert verdicts(path) == {}
+    assert "may read a line's flow" in invoke("inspect", path).stdout
+    assert verdicts(path, *places) == {f"{at_load.device}.b": "generates or flipped"}
+
+
+@pytest.mark.parametrize("flipped", [[], ["1"], ["4"]])
+def test_a_regulator_that_lifts_the_loads_above_the_source_flips_no_current(tmp_path, flipped):
+    true = simulated(sim.Scenario(sim.random_feeder(6, 1, pv_share=0, unloaded_share=0), 10))
+    buses = [terminal.bus for terminal in true.terminals]
+    ratios, signs = np.where(np.isin(buses, ["1"]), 1, 1.1), np.where(np.isin(buses, flipped), -1, 1)
+    lifted = Frames(true.time_s, true.terminals, ratios * true.v, signs * true.i / ratios)
+    assert verdicts(save(to_table(lifted), tmp_path / "grid.parquet")) == dict.fromkeys(flipped, "flipped")
 
 
 def test_branch_currents_add_up_through_the_drafted_map(tmp_path):

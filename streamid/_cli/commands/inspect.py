@@ -11,7 +11,7 @@ from streamid._cli.rendering.terminal import show, show_json, tell
 from streamid._core.errors import InputError, SettingsError
 
 if TYPE_CHECKING:
-    from streamid._io.recordings.overview import Overview
+    from streamid._io.recordings.overview import Means, Overview
     from streamid._io.recordings.recording import Recording
 
 
@@ -49,8 +49,6 @@ def inspect(
     text: list[str] = []
     recording = overview = None
     if files:
-        from streamid._cli.rendering.recording_text import describe_recording
-
         try:
             recording, overview = _surveyed(files, reading)
         except InputError as error:
@@ -63,21 +61,26 @@ def inspect(
                 f"{error}. Wrote a map to {draft}: fill in its empty cells, delete the rows that are no "
                 f"readings, and give it as --channels {draft}"
             ) from error
-        report = _report(recording, overview)
-        text = describe_recording(report)
     if reference:
         from streamid._cli.rendering.records_text import describe_records, records_report
 
         report["model"] = records_report(
             reference, meters, recording.terminals if recording else None, reading.options
         )
-        text += [""] * bool(text) + describe_records(report["model"])
+        text = describe_records(report["model"])
+    if recording and overview:
+        from streamid._cli.rendering.recording_text import describe_recording
+
+        placed = report["model"]["meters"] if reference else []
+        means = overview.means({meter["device"].casefold(): meter["element"] is not None for meter in placed})
+        report = _report(recording, overview, means) | report
+        text = describe_recording(report, has_places=bool(placed)) + [""] * bool(text) + text
     if as_json:
         show_json(json.dumps(report, allow_nan=False))
     else:
         show(*text)
-    if draft and recording and overview:
-        _write_draft(draft, recording, overview)
+    if draft and recording:
+        _write_draft(draft, recording, means)
     if reference and report["model"]["problems"]:
         raise InputError("\n".join(report["model"]["problems"]))
 
@@ -109,7 +112,7 @@ def _write_map_to_fill_in(path: Path, files: list[Path], reading: options.Readin
         file.write(content)
 
 
-def _report(recording: "Recording", overview: "Overview") -> dict[str, Any]:
+def _report(recording: "Recording", overview: "Overview", terminals: list["Means"]) -> dict[str, Any]:
     return {
         "files": [{"path": str(source.path), "format": source.description} for source in recording.sources],
         "rows": overview.rows,
@@ -123,13 +126,13 @@ def _report(recording: "Recording", overview: "Overview") -> dict[str, Any]:
             vars(means)
             | {"terminal": str(means.terminal), "bus": means.terminal.bus, "phase": means.terminal.phase}
             | {"meter": "PMU" if means.terminal.angles else "smart meter"}
-            for means in overview.means()
+            for means in terminals
         ],
         "doubts": recording.draft.doubts,
     }
 
 
-def _write_draft(path: Path, recording: "Recording", overview: "Overview") -> None:
+def _write_draft(path: Path, recording: "Recording", means: list["Means"]) -> None:
     from streamid._core.saving import replacing
     from streamid._io.recordings.channel_map import channels_csv
     from streamid._io.recordings.draft import with_unit
@@ -137,7 +140,7 @@ def _write_draft(path: Path, recording: "Recording", overview: "Overview") -> No
     channels = list(map(with_unit, recording.draft.channels))
     if not channels:
         raise InputError(f"{path}: not written: there is no phasor of a phase or of the positive sequence")
-    flipped = {m.terminal for m in overview.means() if m.current == "flipped" and m.terminal.angles}
+    flipped = {m.terminal for m in means if m.current == "flipped" and m.terminal.angles}
     turned = [
         c._replace(scale=-c.scale) if c.quantity == "i" and c.terminal in flipped else c for c in channels
     ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -87,10 +88,18 @@ class Overview:
         of_meters = not any(terminal.angles for terminal in self.terminals)
         return None if of_meters and np.nansum(p_w[buses[source]]) < 0 else source
 
-    def means(self) -> list[Means]:
+    def means(self, on_element: Mapping[str, bool]) -> list[Means]:
+        """`on_element` says, of the devices whose place is known, whether they read an element's current.
+
+        Its keys are in lower case. A smart meter that it lacks reads an injection, and a PMU may read either.
+        """
         missing = 1 - np.where(self._counts[1] > 0, self._counts[2], self._counts[0]) / self.rows
         rows = zip(
-            self.terminals, self._means().T.tolist(), missing.tolist(), self._directions(), strict=True
+            self.terminals,
+            self._means().T.tolist(),
+            missing.tolist(),
+            self._directions(on_element),
+            strict=True,
         )
         return [
             Means(terminal, _number(v_mag), _number(i_mag), _number(p_w), share, direction)
@@ -115,31 +124,40 @@ class Overview:
         gaps = map(Gap, steps_s[is_gap].tolist(), edges_s[:-1][is_gap].tolist())
         self.longest_gaps = sorted([*self.longest_gaps, *gaps], reverse=True)[:LISTED_GAPS]
 
-    def _directions(self) -> list[Direction | None]:
+    def _directions(self, on_element: Mapping[str, bool]) -> list[Direction | None]:
         """The source makes up for each change in a load, so the two move against each other unless one is
         flipped. That holds for a generator too, which the sign of its power alone would leave in doubt.
+
+        Power may flow either way in a line, so its sign says nothing unless the current is an injection.
         """
         directions: list[Direction | None] = [None] * len(self.terminals)
         if (source := self.source()) is None:
             return directions
         v_mag, _, p_w = self._means()
         at_source = np.array([terminal.bus == source for terminal in self.terminals])
-        others = np.flatnonzero(~at_source & (np.abs(p_w) > _IDLE_SHARE * np.nanmax(np.abs(p_w))))
+        places = [on_element.get(t.bus.casefold(), None if t.angles else False) for t in self.terminals]
+        in_line = np.array(places, bool)
+        others = np.flatnonzero(~at_source & ~in_line & (np.abs(p_w) > _IDLE_SHARE * np.nanmax(np.abs(p_w))))
         if not others.size:
             return directions
-        # Power flows from the higher voltage to the lower.
-        importing = 1 if np.nanmean(v_mag[at_source]) >= np.median(v_mag[others]) else -1
+        # Power flows from the higher voltage to the lower. But a source below the others' voltage may either
+        # export or feed a regulator, so there the direction is the one that needs the fewest flipped
+        # currents.
+        is_highest = np.nanmean(v_mag[at_source]) >= np.median(v_mag[others])
+        importing = 1 if is_highest else np.sign(np.nansum(p_w[at_source]))
         signs = np.where(at_source, np.sign(np.nan_to_num(p_w)) * importing, 0)
         among, with_source = self._changes[np.ix_(others, others)], self._changes[others] @ signs
         shares = np.linalg.lstsq(among, with_source, rcond=None)[0]
         explained = shares @ with_source > _EXPLAINED_SHARE * (signs @ self._changes @ signs)
         telling = explained and self._change_count > _ROWS_PER_UNKNOWN * len(others)
-        for k in np.flatnonzero(signs < 0).tolist():
+        if telling and not is_highest and np.median(shares) > 0:
+            signs, shares = -signs, -shares
+        for k in np.flatnonzero((signs < 0) & ~in_line).tolist():
             directions[k] = "flipped"
         for k, share in zip(others.tolist(), shares.tolist(), strict=True):
             if telling and 0.5 < abs(share) < 1.5:
                 directions[k] = "flipped" if share > 0 else None
-            elif p_w[k] > 0:
+            elif p_w[k] > 0 and places[k] is False:
                 directions[k] = "generates or flipped"
         return directions
 
