@@ -6,9 +6,10 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from streamid_sim import circuits
-from streamid_sim.circuits import TOWN, Close, Open
+from streamid_sim.circuits import TOWN, Close, LoadDropout, LoadStep, Open
 
 from streamid import Engine
+from streamid._detection.records.jump_verdict import Kind, Trial, Verdict
 from streamid._engine.sequencer import Sequencer
 from streamid._service.checkpoints.codec import dump, load
 from tests.engine.support import frames_of
@@ -93,6 +94,36 @@ def test_a_transfer_within_one_jump_is_one_alarm_for_both_switches():
     (alarm,) = run.events()
     assert set(alarm.names) == {"line.tie_east", "line.sw_river"}
     assert alarm.lost_supply == []
+
+
+def motor(at_s, load, kva):
+    return LoadStep(at_s, load, kva * (0.3 + 0.95j), until_s=at_s + 2)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_switching_is_named_although_a_load_steps_within_the_same_jump(seed):
+    switchings = [Close(70, "line.tie_east", until_s=78), Open(86, "line.sw_hill")]
+    loads = [motor(70.044, "d7c", 100), motor(77.9, "dmill", 300), LoadDropout(85.72, "d63")]
+    run = Run.of(TOWN, 92, switchings + loads, seed=seed, step_response="PM"[seed % 2])
+    assert [alarm.names for alarm in run.events()] == [["line.tie_east"]] * 2 + [["line.sw_hill"]]
+    for alarm, second in zip(run.events(), (70, 78, 86), strict=True):
+        assert 0 < run.second(alarm.detected_at) - second < 0.5
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_switching_amid_more_steps_than_a_hypothesis_has_is_found_at_the_next_refresh(seed):
+    motors = [motor(72, load, 100) for load in ("d7c", "d54")]
+    run = Run.of(TOWN, 90, [Close(72, "line.tie_east"), *motors], seed=seed)
+    assert [alarm.names for alarm in run.events("topology_change")] == [["line.tie_east"]]
+    assert is_closed(run.model_at(80.1), "line.tie_east")
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_switching_that_was_taken_for_a_load_is_found_within_two_refreshes(seed, monkeypatch):
+    monkeypatch.setattr(Trial, "verdict", Verdict(Kind.ORDINARY))
+    run = Run.of(TOWN, 100, [Close(72, "line.tie_east")], seed=seed)
+    assert [alarm.names for alarm in run.events()] == [["line.tie_east"]]
+    assert is_closed(run.model_at(90.1), "line.tie_east")
 
 
 @pytest.mark.parametrize("line", ["line.l10", "line.l23"])

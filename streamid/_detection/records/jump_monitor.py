@@ -40,6 +40,7 @@ _SCAN_ROWS = 256
 _UNSTEADY_SHARE = 0.15
 # How long each kind of verdict must persist before it is accepted, or its new level is taken as normal.
 _HOLD_S = {Kind.DEVICE: 0.5, Kind.NO_SUPPLY: 1.0, Kind.UNEXPLAINED: 2.0, Kind.SAG: 3.0}
+_MAY_HIDE_A_SWITCHING = (Kind.POSSIBLE_SWITCHING, Kind.SAG, Kind.UNEXPLAINED, Kind.NO_SUPPLY)
 _LONGEST_GAP_S, _INRUSH_S, _LONGEST_START_S = 1.0, 5.0, 15.0
 
 
@@ -371,7 +372,8 @@ class JumpMonitor:
         view, count = self.view, self.windows.after
         if view is None or count < 2:
             return True
-        late, early = _mean(self.z[-(count // 2) :]), _mean(self.z[-count - 1 : -(count // 2) - 1])
+        # A second step may have come during the wait, and its ramp must be over before the last frames begin.
+        late, early = _mean(self.z[-(count // 2) :]), _mean(self.z[-count - 1 - count // 2 : -count - 1])
         moved, jumped = (
             np.nan_to_num((late - z).view(float)[view.model.at.used]) @ view.trigger.T
             for z in (early, before)
@@ -398,7 +400,7 @@ class JumpMonitor:
         self._restart(windows.after)
         if self.model:
             drop_scratch(self.model)
-        if verdict.kind in (Kind.SAG, Kind.UNEXPLAINED, Kind.NO_SUPPLY) or not self.has_supply:
+        if verdict.kind in _MAY_HIDE_A_SWITCHING or not self.has_supply:
             yield Unwatched(now_s)
         if verdict.kind is Kind.SWITCHING:
             self._adopt(verdict.outcomes[0], after, now_s)

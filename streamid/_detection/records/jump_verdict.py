@@ -41,6 +41,7 @@ class Kind(Enum):
     ORDINARY = auto()
     SWITCHING = auto()
     CAPACITOR_OR_MOTOR = auto()  # told apart only by whether the jump lasts
+    POSSIBLE_SWITCHING = auto()  # an operation is much the best cause, but fits too badly to be named
     SAG = auto()
     NO_SUPPLY = auto()
     DEVICE = auto()
@@ -174,6 +175,23 @@ class Trial:
         order = np.argsort(costs, kind="stable")[:count]
         return [int(k) for k in order if costs[k] < costs[order[0]] + _WITHIN]
 
+    def _beside_a_load(self) -> list[int]:
+        """The operations that best explain what the likeliest load's step leaves of the jump.
+
+        A large step at the same moment would otherwise decide which operations are tried.
+        """
+        loads = self._whitened_loads
+        if not len(loads.size_va):
+            return []
+        k = np.argmin(loads.fitted(self._residual)[1])
+        step = np.column_stack([loads.of_p[:, k], loads.of_q[:, k]])
+        matrix = self.jump.whitener.matrix
+        squares = screened(self.signatures, matrix - step @ (np.linalg.pinv(step) @ matrix), self.jump.d)
+        return self._likeliest(surprise(squares, len(matrix)))
+
+    def _likeliest(self, costs: Reals) -> list[int]:
+        return np.argsort(costs - self.signatures.repertoire.log_prior, kind="stable")[:2].tolist()
+
     def _transfers(self, closings: list[Outcome]) -> Iterator[Outcome]:
         """Load transfers: a tie closes, and something else opens within the same jump."""
         for first in closings:
@@ -207,11 +225,16 @@ class Trial:
 
     def _outcomes(self, ordinary: Score) -> list[Outcome]:
         repertoire, network = self.signatures.repertoire, self.jump.model.at.channels.network
-        near = np.argsort(self._first_order - repertoire.log_prior, kind="stable")[:2].tolist()
+        near = self._likeliest(self._first_order)
         shortlist = list(dict.fromkeys([*self._shortlist(self.signatures, self.jump.d, _FINALISTS), *near]))
+        tried = shortlist
         if like_load := self._fits(ordinary) or self._fits(self._everything):
-            shortlist = [k for k in shortlist if self._contenders[k] and self._may_fit(k, ordinary)]
-        outcomes = self._singles(shortlist)
+            tried = [k for k in shortlist if self._contenders[k] and self._may_fit(k, ordinary)]
+        outcomes = self._singles(tried)
+        if not self._fits(ordinary) and not any(self._fits(one.score) for one in outcomes):
+            # The first-order costs allow for no load's step, so they cannot rule out an operation with one.
+            shortlist = list(dict.fromkeys([*shortlist, *self._beside_a_load()]))
+            outcomes += self._singles(k for k in shortlist if k not in tried)
         if like_load or not self.exhaustive or any(self._fits(one.score) for one in outcomes):
             return outcomes
         outcomes += self._solved(
@@ -317,8 +340,8 @@ class Trial:
             if (strained and self._contenders.any()) or not self._fits(ordinary)
             else []
         )
-        outcomes = outcomes or self._banks(ordinary)
-        outcomes = sorted(filter(self._explains, outcomes), key=lambda one: -one.log_posterior)
+        tried = outcomes or self._banks(ordinary)
+        outcomes = sorted(filter(self._explains, tried), key=lambda one: -one.log_posterior)
         least_cost = min([ordinary.cost, *(one.score.cost for one in outcomes)])
         if least_cost > surprise(len(self._residual), len(self._residual)) and (
             device := self._device(least_cost)
@@ -335,5 +358,9 @@ class Trial:
                 return Verdict(Kind.SWITCHING, *likely)
             if is_bank and best.beats(replace(self, loads=self.loads.lasting())._ordinary()[0], margin):
                 return Verdict(Kind.CAPACITOR_OR_MOTOR, *likely)
-        explained = self._fits(ordinary) or self._fits(self._everything)
-        return Verdict(Kind.ORDINARY if explained else Kind.UNEXPLAINED)
+        if self._fits(ordinary):
+            return Verdict(Kind.ORDINARY)
+        if not self._fits(self._everything):
+            return Verdict(Kind.UNEXPLAINED)
+        is_possible = any(one.score.beats(ordinary, self._margin_of(one)) for one in tried)
+        return Verdict(Kind.POSSIBLE_SWITCHING if is_possible else Kind.ORDINARY)

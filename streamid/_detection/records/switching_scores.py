@@ -46,20 +46,20 @@ def screened(signatures: Signatures, matrix: Reals, d: Reals) -> Reals:
     squares -= (bb * a**2 - 2 * ab * a * b + aa * b**2) / (aa * bb - ab**2)
     # An operation that moves no reading explains nothing.
     squares[aa - 1 < _SIZE**2 * _LEAST_SQUARES] = np.inf
-    for number in np.argsort(squares, kind="stable")[:_REFINED][
-        np.sort(squares)[:_REFINED] < np.inf
-    ].tolist():
-        columns = _SIZE * matrix @ signatures.by_pole(number)
+    best, scaled = np.argsort(squares, kind="stable")[:_REFINED], _SIZE * matrix
+    for number in best[squares[best] < np.inf].tolist():
+        columns = scaled @ signatures.by_pole(number)
         along = columns.T @ left[:, number]
         taken = along @ np.linalg.solve(np.eye(len(along)) + columns.T @ columns, along)
         squares[number] = min(squares[number], left[:, number] @ left[:, number] - taken)
+    total = np.sum(residual**2)
     for number, (jump, directions) in signatures.compensated.items():
         if signatures.repertoire.operations[number].poles or not directions.size:
             continue
         # A tie's current follows a small difference of voltages, so its size and phases may be anything.
         columns = matrix @ directions
         amounts, *_ = np.linalg.lstsq(columns, residual, rcond=1e-9)
-        near = np.sum((matrix @ jump - residual) ** 2) / (np.sum(residual**2) + 1)
+        near = np.sum((matrix @ jump - residual) ** 2) / (total + 1)
         squares[number] = min(
             squares[number], np.sum((residual - columns @ amounts) ** 2) + _FREE_CURRENT * (1 + min(near, 2))
         )

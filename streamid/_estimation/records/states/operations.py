@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from streamid._core.arrays import Indices, Mask, Reals
+from streamid._core.arrays import Complexes, Indices, Mask, Reals
 from streamid._estimation.records.unknowns.linearisation import Linearisation
 from streamid._network.elements import Capacitor, Element, Line, Source, Switch
 from streamid._network.network import Network
@@ -178,15 +178,24 @@ class Signatures:
     repertoire: Repertoire
 
     @cached_property
-    def _cuts(self) -> tuple[Reals, Reals]:
+    def _amperes(self) -> Complexes:
+        """The current that stops in each of the repertoire's `branches`."""
         at, own = self.at, self.repertoire
-        amperes = own.directions * at.point.x[at.flow.equations.node_count + own.branches]
+        return np.asarray(own.directions * at.point.x[at.flow.equations.node_count + own.branches])
+
+    @cached_property
+    def _dead(self) -> Mask:
+        """(m, operations): the readings that lose their supply."""
+        return np.repeat(np.tile(self.repertoire.dead, (2, 1)), 2, axis=0)[self.at.used]
+
+    @cached_property
+    def _cuts(self) -> tuple[Reals, Reals]:
+        at, own, amperes, dead = self.at, self.repertoire, self._amperes, self._dead
         kept = own.nodes >= 0
         stopped = sparse.csr_array(
             (amperes[kept], (own.cutting[kept], own.nodes[kept])), (len(own.operations), len(at.point.x))
         )
         answer = (stopped @ at.response.view(complex).conj().T).T
-        dead = np.repeat(np.tile(own.dead, (2, 1)), 2, axis=0)[at.used]
         return np.where(dead, -at.predicted[:, None], answer.real), np.where(dead, 0, answer.imag)
 
     @cached_property
@@ -218,14 +227,10 @@ class Signatures:
         at, own = self.at, self.repertoire
         if number in self.compensated:
             return self.jumps[:, [number]]
-        cuts = slice(*np.searchsorted(own.cutting, [number, number + 1]))
-        amperes = own.directions[cuts] * at.point.x[at.flow.equations.node_count + own.branches[cuts]]
-        answers = (
-            at.response.view(complex)[:, own.nodes[cuts]].conj()
-            * amperes
-            * ~at.per_part(np.tile(own.dead[:, number], 2))[:, None]
-        )
-        return np.hstack([answers.real, answers.imag / 2])
+        cuts = slice(*own.cutting.searchsorted([number, number + 1]))
+        answers = at.response.view(complex)[:, own.nodes[cuts]].conj() * self._amperes[cuts]
+        answers[self._dead[:, number]] = 0
+        return np.concatenate([answers.real, answers.imag / 2], axis=1)
 
     @property
     def quadratures(self) -> Reals:

@@ -53,10 +53,12 @@ class Review:
     found: bool = False
 
 
+def _at_own_taps(model: CorrectedModel, reading: Reals) -> Reals:
+    return reading - model.at.per_tap_step @ model.tap_steps_to(reading)
+
+
 def _fits(model: CorrectedModel, reading: Reals) -> bool:
-    return mean_cost(
-        model.mean, reading - model.at.per_tap_step @ model.tap_steps_to(reading)
-    ) <= largest_mean_cost(len(reading))
+    return mean_cost(model.mean, _at_own_taps(model, reading)) <= largest_mean_cost(len(reading))
 
 
 def _with_free_taps(model: CorrectedModel) -> CorrectedModel:
@@ -77,7 +79,7 @@ def reviewed(
     model, states = learned.model, signatures.repertoire.states
     surer = WATCHED_ODDS * (standing.searched and watched and not standing.unsettled)
     calm = standing.searched and watched and not standing.unsettled and _fits(model, newest)
-    if calm and not StateSearch(model, signatures, surer).has_rival:
+    if calm and not StateSearch(model, signatures, surer).has_rival(_at_own_taps(model, newest)):
         return Review(learned, states, Standing(searched=True))
     troubled = standing.troubled + 1
     if surer and not standing.troubled:

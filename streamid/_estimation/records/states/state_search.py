@@ -71,19 +71,21 @@ class StateSearch:
             np.where(is_bank, _CAPACITOR_ODDS, _SWITCH_ODDS) + self.surer - repertoire.log_prior
         )
 
-    def _expected(self, hypothesis: Hypothesis, signatures: Signatures) -> Reals:
-        """To first order, what each operation would add to the cost."""
+    def _expected(
+        self, hypothesis: Hypothesis, signatures: Signatures, reading: Reals | None = None
+    ) -> Reals:
+        """To first order, what each operation would add to the cost: of the `reading`, or of the model's."""
         fit = hypothesis.fit
-        jumps, residual = fit.whitener.matrix @ signatures.jumps, fit.whitener.matrix @ fit.residual
+        jumps = fit.whitener.matrix @ signatures.jumps
+        residual = fit.whitener.matrix @ (fit.residual if reading is None else fit.misses(reading))
         # The jumps are of the estimated loads, and those that were cut off would be back at their priors.
         return np.asarray(
             (jumps**2).sum(axis=0) / 2 - residual @ jumps + self._prior_costs(signatures.repertoire)
         )
 
-    @property
-    def has_rival(self) -> bool:
-        """Whether, to first order, some operation would make the states more probable."""
-        return bool((self._expected(self._start, self.believed) < 0).any())
+    def has_rival(self, reading: Reals) -> bool:
+        """Whether, to first order, some operation would make the states more probable for this reading."""
+        return bool((self._expected(self._start, self.believed, reading) < 0).any())
 
     def odds(self) -> dict[int, float]:
         """For each switch and capacitor, the log odds in favour of its present state."""
