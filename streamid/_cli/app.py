@@ -3,6 +3,7 @@
 Commands import Arrow and Kafka when they run, so that `--help` comes at once.
 """
 
+import atexit
 import gc
 import io
 import os
@@ -79,6 +80,7 @@ def main() -> None:
     """The entry point."""
     _use_one_thread()
     gc.set_threshold(20_000)  # messages are made of many small objects, and few of them form cycles
+    atexit.register(gc.freeze)  # or Python would search every module for cycles as it exits
     sys.meta_path.insert(0, _WithoutPandas())
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

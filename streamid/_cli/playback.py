@@ -15,7 +15,6 @@ from streamid._core.frames import Frames, Terminal
 from streamid._core.settings import Method, Settings
 from streamid._io.archive.folders import frame_files, is_archive
 from streamid._io.decoding.column_layout import ActiveOnly, VoltageOnly
-from streamid._io.importers.reference_file import read_records
 from streamid._io.recordings.interleaving import interleaved, is_readings
 from streamid._io.recordings.recording import Recording, read_recording
 from streamid._io.text.read_options import ReadOptions
@@ -48,6 +47,10 @@ def load_setup(
 
     config = load_config(config_path, method=method, reference=reference, meters=meters)
     settings, reference = config.settings_for(grid), config.reference_for(grid)
+    if reference is None:
+        return Setup(settings, Records(), config.wait_s)
+    from streamid._io.importers.reference_file import read_records
+
     records = read_records(reference, config.meters_for(grid), options, settings.method)
     for note in records.network.notes:
         tell(f"warning: {reference}: {note}")

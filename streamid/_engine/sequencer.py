@@ -21,7 +21,6 @@ from streamid._engine.contract import Job, Snapshot, Tracker
 from streamid._engine.control_room.reconciler import RECONCILER, Reconciler
 from streamid._engine.control_room.switch_report import SwitchReport
 from streamid._engine.control_room.switchgear import switchgear_of
-from streamid._engine.records.records_tracker import RecordsTracker
 from streamid._measurement.moments.blocks import STAMP_SLACK_S, next_tick_s
 from streamid._measurement.records import Records
 
@@ -29,7 +28,12 @@ _FRAMES_FOR_RATE = 6
 
 
 def _tracker_class(settings: Settings) -> type[Tracker]:
-    return RecordsTracker if settings.method is Method.RECORDS else BlindTracker
+    if settings.method is not Method.RECORDS:
+        return BlindTracker
+    # Its modules are a tenth of a command's start-up.
+    from streamid._engine.records.records_tracker import RecordsTracker
+
+    return RecordsTracker
 
 
 class Sequencer:

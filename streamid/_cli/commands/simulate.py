@@ -12,13 +12,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
-from rich.console import Console
-from rich.progress import Progress
 
 from streamid._cli.concentrator import PhasorFormat, serve_scenario
 from streamid._core.errors import InputError
 
 if TYPE_CHECKING:
+    from rich.progress import Progress
     from streamid_sim import Feeder, Happening, Recording, Scenario
 
 _TIMES = r"(?P<start>\d+(?:\.\d+)?)(?:-(?P<end>\d+(?:\.\d+)?))?"
@@ -117,6 +116,9 @@ def simulate(
             rows = serve_scenario(scenario, seed, serve, speed, phasors, standard)
             typer.echo(json.dumps({"rows": rows}) if as_json else f"Served {rows:,} frames.")
             return
+        from rich.console import Console
+        from rich.progress import Progress
+
         console = Console(stderr=True)
         with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
             rows = sim.write_recording(_tracked(scenario, seed, progress), output, smart_meters)
@@ -220,7 +222,7 @@ def _event(text: str) -> "Happening":
     return makers[kind]()
 
 
-def _tracked(scenario: "Scenario", seed: int, progress: Progress) -> Iterator["Recording"]:
+def _tracked(scenario: "Scenario", seed: int, progress: "Progress") -> Iterator["Recording"]:
     import streamid_sim as sim
 
     task = progress.add_task("Simulating", total=scenario.seconds)
