@@ -81,6 +81,8 @@ class Accumulator:
         if self.sample:
             self.sample.add(blocks)
         outliers = self._step_outliers.among(blocks, self.moments, inexact) if inexact else []
+        if not outliers:
+            return self._remember(blocks, steady, after_outlier=False)
         blocks.has_step[outliers] = False
         added = Moments.empty(self._channels)
         for piece, (start, stop) in enumerate(pairwise([0, *outliers, len(blocks)])):

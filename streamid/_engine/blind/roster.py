@@ -53,7 +53,7 @@ class Roster:
         return np.isin(np.arange(len(self.terminals)), self.places(self.monitor.terminals))
 
     def buses(self, terminals: Mask) -> list[str]:
-        return list(dict.fromkeys(self.terminals[k].bus for k in np.flatnonzero(terminals)))
+        return list(dict.fromkeys(self.terminals[k].bus for k in terminals.nonzero()[0]))
 
     def _live(self) -> tuple[Terminal, ...]:
         return tuple(self.terminals[k] for k in np.flatnonzero(~self.presence.silent))

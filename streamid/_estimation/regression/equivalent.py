@@ -9,8 +9,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamid._core.arrays import Complexes, Indices, Mask, Reals
 from streamid._core.frames import Terminal
@@ -62,17 +64,21 @@ class Equivalent:
         return np.asarray(np.kron(np.eye(2), weights) * np.append(self.sign, np.ones(len(self.sign))))
 
     @cached_property
-    def _maps(self) -> tuple[Complexes, Complexes]:
-        """From the measured real channels to these terminals' complex and real ones, without the angles."""
+    def _mix_of_parts(self) -> NDArray[Any]:
+        """(4m, 4n): from the measured real channels to these terminals', without the voltages' angles."""
         currents = np.arange(len(self._mix))[:, None] < len(self.terminals)
-        parts = np.kron(np.eye(2), self._mix) * np.vstack([np.ones_like(currents), currents])
-        return np.hstack([self._mix, 1j * self._mix * currents]), np.asarray(parts, complex)
+        return np.asarray(np.kron(np.eye(2), self._mix.real) * np.vstack([np.ones_like(currents), currents]))
+
+    @cached_property
+    def _joining(self) -> Complexes:
+        """(2m, 4m): from these terminals' real channels to their complex ones."""
+        return np.kron([1, 1j], np.eye(len(self._mix)))
 
     def moments(self, measured: Moments) -> Moments:
         if self.angles:
             return measured.mapped(self._mix)
-        whole, parts = map(_polar(measured).mapped, self._maps)
-        return replace(whole, in_parts=parts)
+        parts = _polar(measured).mapped(self._mix_of_parts)
+        return replace(parts.mapped(self._joining), in_parts=parts)
 
     def coupling(self, measured: Moments) -> float:
         """The share by which an impedance may be off, for the currents of the other two sequences."""
@@ -89,7 +95,7 @@ class Equivalent:
         """The blocks' steps and the earlier moments, both in parts where there are no angles."""
         if self.angles:
             return blocks.step @ self._mix.T, before.mapped(self._mix)
-        return blocks.in_parts().step @ self._maps[1].T, _polar(before).mapped(self._maps[1])
+        return blocks.in_parts().step @ self._mix_of_parts.T, _polar(before).mapped(self._mix_of_parts)
 
 
 def _polar(measured: Moments) -> Moments:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from streamid._core.arrays import Complexes, Mask, Reals
+from streamid._core.arrays import Complexes, Indices, Mask, Reals
 from streamid._measurement.moments.row_screen import RowScreen
 
 BLOCK_S = 0.5
@@ -46,7 +48,8 @@ def turned_back(z: Complexes, pattern: Complexes) -> Complexes:
 def against_own_voltage(z: Complexes) -> Complexes:
     """Frames (rows, 2n) as smart meters would report them, which no clock's error reaches."""
     i, v = z[:, : z.shape[1] // 2], z[:, z.shape[1] // 2 :]
-    return np.hstack([i * np.exp(-1j * np.angle(v)), np.abs(v)])
+    size = np.abs(v)
+    return np.concatenate([i * (v.conj() + 1e-300) * (1 / (size + 1e-300)), size], axis=1)
 
 
 def without_spikes(z: Complexes) -> Mask:
@@ -99,8 +102,12 @@ class Blocks:
 
     def in_parts(self) -> Blocks:
         """With the real and then the imaginary parts as channels of their own."""
-        z, step = (np.hstack([each.real, each.imag]) + 0j for each in self.polar or (self.z, self.step))
+        z, step = map(_side_by_side, self.polar or (self.z, self.step))
         return Blocks(z, self.weight, step, self.has_step)
+
+
+def _side_by_side(z: Complexes) -> NDArray[Any]:
+    return np.concatenate([z.real, z.imag], axis=1)
 
 
 class Averager:
@@ -135,55 +142,61 @@ class Averager:
 
     def take(self, despike: bool) -> Blocks:
         """The blocks of the frames added since the last call."""
-        time_s = np.concatenate([np.empty(0), *self._times])
-        z = (
-            self._rows[0]
-            if len(self._rows) == 1
-            else np.concatenate([np.empty((0, 2 * self._size), complex), *self._rows])
-        )
-        self._times, self._rows = [], []
-        if not len(z):
-            return self._with_steps(time_s, z + 0j, time_s)
+        times, rows, self._times, self._rows = self._times, self._rows, [], []
+        if not rows:
+            return self._no_blocks()
+        time_s, frames = np.concatenate(times), rows[0] if len(rows) == 1 else np.concatenate(rows)
         if self._pattern is None or not self._pattern.any():
-            self._pattern = z[0, self._size :].copy()
-        frames, z = z, turned_back(z, self._pattern)
+            self._pattern = frames[0, self._size :].copy()
+        z, polar = turned_back(frames, self._pattern), None
         if self._screen:
-            sound = self._screen.verdicts(self._polar(z).view(float), trusted=not despike)
+            polar = self._polar_from_last(z)
+            sound = self._screen.verdicts(polar[1:].view(float), trusted=not despike)
             self.add(time_s[len(sound) :], frames[len(sound) :])
-            time_s, z = time_s[: len(sound)][sound], z[: len(sound)][sound]
-        edges = np.append(np.flatnonzero(np.diff(tick(time_s, BLOCK_S), prepend=-np.inf)), len(z))
-        lengths, good = np.diff(edges), np.ones(len(z), bool)
-        if len(lengths) == len(z):
-            return self._with_steps(time_s, z, np.ones(len(z)))
-        if despike:
-            for length in np.unique(lengths[lengths >= 4]):
-                rows = edges[:-1][lengths == length, None] + np.arange(length)
-                good[rows] = without_spikes(z[rows])
-            z[~good] = 0
-        weight = np.add.reduceat(good.astype(float), edges[:-1])
-        kept = weight > 0
-        means = np.asarray(np.add.reduceat(z, edges[:-1], axis=0)[kept] / weight[kept, None], complex)
-        return self._with_steps(time_s[edges[:-1]][kept], means, weight[kept])
+            if len(kept := sound.nonzero()[0]) < len(z):
+                time_s, z, polar = time_s[kept], z[kept], polar[np.append(0, kept + 1)]
+        ticks = tick(time_s, BLOCK_S)
+        starts = (ticks[1:] != ticks[:-1]).nonzero()[0] + 1
+        if len(starts) + 1 >= len(z):
+            return self._with_steps(time_s, z, np.ones(len(z)), polar)
+        time_s, z, weight = _means(time_s, z, np.append(0, starts), despike)
+        return self._with_steps(time_s, z, weight, self._polar_from_last(z) if self._screen else None)
 
-    def _polar(self, z: Complexes) -> Complexes:
+    def _no_blocks(self) -> Blocks:
+        z = np.empty((0, 2 * self._size), complex)
+        return Blocks(z, np.empty(0), z, np.empty(0, bool), self._angles, (z, z) if self._screen else None)
+
+    def _polar_from_last(self, z: Complexes) -> Complexes:
+        """The polar form (1 + rows, 2n) of the last block and of these."""
         assert self._pattern is not None
-        polar = np.ascontiguousarray(against_own_voltage(z))
-        polar[:, self._size :] += 1j * np.angle(z[:, self._size :] * self._pattern.conj())
-        return polar
+        z = np.concatenate([self._last[1][None] if self._last else z[:1], z])
+        polar, apart = against_own_voltage(z), z[:, self._size :] * self._pattern.conj()
+        polar.imag[:, self._size :] = np.angle(apart)
+        return np.ascontiguousarray(polar)
 
-    def _with_steps(self, time_s: Reals, z: Complexes, weight: Reals) -> Blocks:
+    def _with_steps(self, time_s: Reals, z: Complexes, weight: Reals, polar: Complexes | None) -> Blocks:
         if not len(z):
-            return Blocks(z, weight, z, np.empty(0, bool), self._angles, (z, z) if self._screen else None)
+            return self._no_blocks()
         last_s, last_z, last_weight = self._last or (-np.inf, z[0], 1.0)
         self._last = float(time_s[-1]), z[-1].copy(), float(weight[-1])
-        before = np.append(last_weight, weight[:-1])
-        step = np.empty_like(z)
-        step[0] = z[0] - last_z
-        np.subtract(z[1:], z[:-1], out=step[1:])
-        scale, polar = np.sqrt(2 * weight * before / (weight + before))[:, None], None
+        before = np.concatenate([[last_weight], weight[:-1]])
+        scale = np.sqrt(2 * weight * before / (weight + before))[:, None]
+        step = z - np.concatenate([last_z[None], z[:-1]])
         step *= scale
-        if self._screen:
-            own = self._polar(np.vstack([last_z, z]))
-            polar = own[1:], (own[1:] - own[:-1]) * scale
-        has_step = np.abs(np.diff(time_s, prepend=last_s)) <= self._reach_s
-        return Blocks(z, weight, step, has_step, self._angles, polar)
+        has_step = np.abs(time_s - np.concatenate([[last_s], time_s[:-1]])) <= self._reach_s
+        in_polar = None if polar is None else (polar[1:], (polar[1:] - polar[:-1]) * scale)
+        return Blocks(z, weight, step, has_step, self._angles, in_polar)
+
+
+def _means(time_s: Reals, z: Complexes, starts: Indices, despike: bool) -> tuple[Reals, Complexes, Reals]:
+    """The times, means and frames of the blocks that begin at the rows `starts`. Spikes in `z` are zeroed."""
+    lengths, good = np.append(starts[1:], len(z)) - starts, np.ones(len(z), bool)
+    if despike:
+        for length in np.unique(lengths[lengths >= 4]):
+            rows = starts[lengths == length, None] + np.arange(length)
+            good[rows] = without_spikes(z[rows])
+        z[~good] = 0
+    weight = np.add.reduceat(good.astype(float), starts)
+    kept = weight > 0
+    means = np.asarray(np.add.reduceat(z, starts, axis=0)[kept] / weight[kept, None], complex)
+    return time_s[starts][kept], means, weight[kept]

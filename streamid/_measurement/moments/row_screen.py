@@ -16,8 +16,9 @@ _LONGEST_RUN = 12
 
 def _limit(rows: Reals) -> Reals:
     """So many of the largest steps are set aside as a run of five bad rows would make."""
-    steps = np.sort(np.abs(np.diff(rows, axis=0)), axis=0)
-    return np.asarray(_SPIKE_STEPS * steps[-7] + 1e-9 * np.median(np.abs(rows), axis=0))
+    steps, sizes = np.sort(np.abs(rows[1:] - rows[:-1]), axis=0), np.sort(np.abs(rows), axis=0)
+    median = (sizes[(len(rows) - 1) // 2] + sizes[len(rows) // 2]) / 2
+    return np.asarray(_SPIKE_STEPS * steps[-7] + 1e-9 * median)
 
 
 class RowScreen:
@@ -46,7 +47,7 @@ class RowScreen:
                 _limit(first),
                 len(first),
             )
-        x, good = np.vstack([self._before, rows]), list[bool]()
+        x, good = np.concatenate([self._before, rows]), list[bool]()
         end = len(self._before)
         while end < len(x):
             if not self._rows_to_go:
@@ -64,10 +65,13 @@ class RowScreen:
 
     def _next_verdicts(self, rows: Reals, trusted: bool) -> list[bool]:
         """On the rows up to the next jump, or on the row that makes it; none if that has to wait."""
-        steps = np.abs(np.diff(rows[: self._rows_to_go], axis=0, prepend=self._last_good[None]))
-        jumps = (steps > self._limit) & (not trusted)
+        ahead = rows[: self._rows_to_go]
+        steps = np.abs(ahead - np.concatenate([self._last_good[None], ahead[:-1]]))
+        jumps = steps > self._limit
+        if trusted or not jumps.any():
+            return [True] * len(steps)
         if not jumps[0].any():
-            return [True] * (int(jumps.any(axis=1).argmax()) or len(steps))
+            return [True] * int(jumps.any(axis=1).argmax())
         later = np.abs(rows[1 : _LONGEST_RUN + 1] - self._last_good)
         if (later < np.maximum(steps[0] / 2, self._limit))[:, jumps[0]].all(axis=1).any():
             return [False]

@@ -11,10 +11,8 @@ from streamid._measurement.moments.blocks import Blocks
 
 
 def _squares(rows: Complexes) -> Complexes:
-    """The sum of z zᴴ over the rows. A real matrix times its own transpose takes half the work."""
-    parts = np.ascontiguousarray(rows).view(float)
-    real = parts.T @ parts
-    return np.asarray(real[::2, ::2] + real[1::2, 1::2] + 1j * (real[1::2, ::2] - real[::2, 1::2]))
+    """The sum of z zᴴ over the rows."""
+    return np.asarray(np.dot(rows.T, rows.conj()))
 
 
 @dataclass(frozen=True)
@@ -26,7 +24,7 @@ class Moments:
     gives the lag-one covariance. Both are (2n, 2n) and `mean` is (2n,).
 
     Readings without angles also keep their moments `in_parts`: those of the real channels (Re z, Im z).
-    Blocks with a polar form keep those of that form there.
+    Blocks with a polar form keep those of that form there. These arrays are real, which quarters the work.
 
     Across a `gap` the means are not compared: `scatter` is then about each stretch's own mean, and `mean`
     is that of the last stretch, which has `frames_since_gap` frames.
@@ -42,9 +40,9 @@ class Moments:
     frames_since_gap: float | None = None
 
     @classmethod
-    def empty(cls, channels: int) -> Moments:
-        nothing = np.zeros((channels, channels), complex)
-        return cls(0, 0, np.zeros(channels, complex), nothing, 0, nothing)
+    def empty(cls, channels: int, kind: type = complex) -> Moments:
+        nothing: Complexes = np.zeros((channels, channels), kind)
+        return cls(0, 0, np.zeros(channels, kind), nothing, 0, nothing)
 
     @classmethod
     def of(cls, blocks: Blocks) -> Moments:
@@ -67,7 +65,7 @@ class Moments:
     @classmethod
     def gap(cls, channels: int, angles: bool = True) -> Moments:
         """To be added between two stretches. The second mean costs a block."""
-        in_parts = None if angles else cls.gap(2 * channels)
+        in_parts = None if angles else replace(cls.empty(2 * channels, float), blocks=-1, frames_since_gap=0)
         return replace(cls.empty(channels), blocks=-1, in_parts=in_parts, frames_since_gap=0)
 
     @property
@@ -82,11 +80,14 @@ class Moments:
         own = self.mean_frames if other.frames_since_gap is None else 0
         frames, apart = own + other.mean_frames, other.mean - self.mean
         share = other.mean_frames / frames if frames else float(other.frames > 0)
+        scatter = np.dot(apart[:, None] * (own * share), apart[None].conj())
+        scatter += self.scatter
+        scatter += other.scatter
         return Moments(
             self.blocks + other.blocks,
             self.frames + other.frames,
             self.mean + apart * share,
-            self.scatter + other.scatter + np.outer(apart * (own * share), apart.conj()),
+            scatter,
             self.steps + other.steps,
             self.step_scatter + other.step_scatter,
             self.in_parts and other.in_parts and self.in_parts + other.in_parts,
@@ -119,8 +120,16 @@ class Moments:
 
     def mapped(self, matrix: Complexes) -> Moments:
         """Those of the channels `matrix @ z`."""
-        scatter, steps = (matrix @ each @ matrix.conj().T for each in (self.scatter, self.step_scatter))
-        return replace(self, mean=matrix @ self.mean, scatter=scatter, step_scatter=steps, in_parts=None)
+        back = matrix.conj().T
+        return Moments(
+            self.blocks,
+            self.frames,
+            matrix @ self.mean,
+            matrix @ self.scatter @ back,
+            self.steps,
+            matrix @ self.step_scatter @ back,
+            frames_since_gap=self.frames_since_gap,
+        )
 
     def counted_as(self, blocks: float, steps: float) -> Moments:
         in_parts = self.in_parts and self.in_parts.counted_as(blocks, steps)

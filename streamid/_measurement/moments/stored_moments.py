@@ -29,7 +29,8 @@ SAMPLE = Record(Sample, "z _frames_before _frames _seen_frames _seen_blocks _str
 
 def _sums_of_window(own: Attributes, _: Given) -> Attributes:
     empty = Moments.empty(len(own["_filling"].mean))
-    return {"_empty": empty, "_full_sum": sum(own["_full"], empty)}
+    full_sum = sum(own["_full"], empty)
+    return {"_empty": empty, "_full_sum": full_sum, "moments": full_sum + own["_filling"]}
 
 
 _WINDOW = Record(

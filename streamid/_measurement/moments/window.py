@@ -21,13 +21,17 @@ class Window:
     def __init__(self, channels: int, frames: float) -> None:
         self._bucket_frames = frames / BUCKETS
         self._full: deque[Moments] = deque(maxlen=BUCKETS)
-        self._empty = self._full_sum = self._filling = Moments.empty(channels)
+        self._empty = self._full_sum = self._filling = self.moments = Moments.empty(channels)
 
     def add(self, blocks: Blocks, moments: Moments | None = None) -> None:
         """`moments` are those of all the blocks, where they are at hand."""
         if moments and moments.frames < self._bucket_frames - self._filling.frames:
             self._filling += moments
-            return
+        else:
+            self._spread(blocks)
+        self.moments = self._full_sum + self._filling
+
+    def _spread(self, blocks: Blocks) -> None:
         while len(blocks):
             room = self._bucket_frames - self._filling.frames
             taken = int(np.searchsorted(np.cumsum(blocks.weight), room)) + 1
@@ -39,15 +43,12 @@ class Window:
 
     def add_gap(self, gap: Moments) -> None:
         self._filling += gap
+        self.moments = self._full_sum + self._filling
 
     def start_from(self, moments: Moments) -> None:
         """Forgets everything but these moments."""
         self._full.clear()
-        self._full_sum, self._filling = self._empty, moments
-
-    @property
-    def moments(self) -> Moments:
-        return self._full_sum + self._filling
+        self._full_sum, self._filling, self.moments = self._empty, moments, self._empty + moments
 
 
 class Forgetting:
