@@ -9,7 +9,6 @@ from __future__ import annotations
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field, replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -49,8 +48,6 @@ _NEW_SHARE, _MOST_REFITS, _MISFIT_GROWTH = 0.15, 60, 0.02
 # A tree from the regression has no cheap refit. Where a refresh brings only a few rows, it stands until this
 # share of the data is new, which moves its values by about a seventh of their error bars.
 _NEGLIGIBLE_SHARE = 0.02
-# A network is published many times over, and what was worked out for it should last as long.
-_SHIFTED: WeakKeyDictionary[Equations, Equations] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -90,25 +87,25 @@ class Estimate:
     def equivalent(self) -> Equivalent | None:
         return self.regression.equivalent if self.regression else None
 
-    def in_own_terms(self) -> Estimate:
-        """The estimate with the moments of its equivalent terminals, if it has any, for the measured ones."""
+    @property
+    def own_moments(self) -> Moments:
+        """Those of the equivalent terminals, if there are any, in place of the measured ones."""
         if not (equivalent := self.equivalent):
-            return self
+            return self.moments
         own = equivalent.moments(self.moments)
-        return replace(self, moments=replace(own, mean=own.mean * np.tile(equivalent.shift, 2)))
+        return replace(own, mean=(own.mean.reshape(2, -1) * equivalent.shift).ravel())
+
+    def differs_only_in_moments(self, other: Estimate) -> bool:
+        return all(part is vars(other)[name] for name, part in vars(self).items() if name != "moments")
 
     def with_shifts(self, network: Equations) -> Equations:
         """The network with each transformer's phase shift, which a fit of magnitudes does not estimate."""
         if not self.equivalent or self.equivalent.angles:
             return network
-        if network not in _SHIFTED:
-            level, shift = network.topology.level, self.equivalent.shift
-            # A junction has the level of one of the meters.
-            meter = np.abs(level[:, None] - level[: len(shift)]).argmin(axis=1)
-            _SHIFTED[network] = Equations(
-                replace(network.topology, level=level * shift[meter]), network.values
-            )
-        return _SHIFTED[network]
+        level, shift = network.topology.level, self.equivalent.shift
+        # A junction has the level of one of the meters.
+        meter = np.abs(level[:, None] - level[: len(shift)]).argmin(axis=1)
+        return Equations(replace(network.topology, level=level * shift[meter]), network.values)
 
 
 @dataclass(frozen=True)

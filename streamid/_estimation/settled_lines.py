@@ -20,10 +20,12 @@ def unsettled_buses(estimate: Estimate) -> frozenset[int]:
     count = len(topology.layout.buses)
     if any(doubt.fundamental or not doubt.buses for doubt in doubts):
         return frozenset(range(count))
-    touched = np.array([bus for doubt in doubts for bus in doubt.buses])
+    touched = [bus for doubt in doubts for bus in doubt.buses]
     # A loop is confirmed only as a whole: its lines may together compensate for a misplaced bus.
     in_loops = topology.lines[~topology.beyond[topology.lines].any(axis=1)]
-    return frozenset(np.flatnonzero(joined_to(count, topology.ends[in_loops], touched)).tolist())
+    if len(in_loops):
+        touched = np.flatnonzero(joined_to(count, topology.ends[in_loops], np.array(touched))).tolist()
+    return frozenset(touched)
 
 
 def settled_buses(estimate: Estimate) -> set[str]:

@@ -15,6 +15,7 @@ from streamid._core.wording import listed
 from streamid._engine.blind.blind_learner import Gathered, Learner, Learnt
 from streamid._engine.reporting.differences import Comparison
 from streamid._engine.reporting.models import Publisher
+from streamid._engine.reporting.network_description import Description
 from streamid._estimation.papers.method_inputs import Inputs
 
 # Up to `_SMALL_TERMINALS`. A refresh takes tens of milliseconds there, but a hundred grids' may all fall due
@@ -103,20 +104,25 @@ class BlindJob:
     def _published(self, subject: Subject, learnt: Learnt) -> tuple[Model, bool, Inputs | None]:
         terminals, estimate, inputs = subject.learner.terminals, learnt.estimate, None
         place = {terminal: k for k, terminal in enumerate(self.devices.terminals)}
-        places = np.array([place[terminal] for terminal in terminals], int)
+        shown, places = self.devices.terminals, [place[terminal] for terminal in terminals]
         used = np.zeros(len(place), bool)
         used[places] = True
         reasons, notes = self._on_devices(subject, learnt, used)
-        shown = (self.devices.terminals, places) if reasons else (terminals, np.arange(len(terminals)))
         if equivalent := estimate.equivalent:
-            terminals, estimate = equivalent.terminals, estimate.in_own_terms()
-            shown = terminals, np.arange(len(terminals))
+            terminals = equivalent.terminals
+        if equivalent or not reasons:
+            shown, places = terminals, list(range(len(terminals)))
+        moments = estimate.own_moments
         if subject.sample is not None:
             sample, records = subject.sample[:0] if learnt.cut else subject.sample, self.records.records
             sample = equivalent.rows(sample) if equivalent else sample
-            inputs = Inputs(terminals, estimate.moments, sample, estimate.regression, self.settings, records)
-        publisher = Publisher(self.grid, self.settings, self.records, *shown)
-        model = publisher.model(estimate, inputs, subject.time_s, self.serial, reasons, notes)
+            inputs = Inputs(terminals, moments, sample, estimate.regression, self.settings, records)
+        description = Description(estimate, self.settings, self.records, shown, places, reasons)
+        if (earlier := learnt.learner.description) and earlier.is_same(description):
+            description = earlier
+        # A fit is renewed at every refresh, so its description would be kept in vain.
+        learnt.learner.description = None if estimate.fit else description
+        model = Publisher(self.grid, description, moments).model(inputs, subject.time_s, self.serial, notes)
         return model, not reasons, inputs
 
     def _on_devices(self, subject: Subject, learnt: Learnt, used: Mask) -> tuple[list[str], list[str]]:
@@ -125,14 +131,14 @@ class BlindJob:
         reasons, notes = [], []
         covered = (subject.has_posterior or learnt.posterior is not None) and not disarms
         dead = devices.silent & np.where(used, not covered, ~devices.retired)
-        if dead.any():
+        if any_dead := dead.any():
             reasons.append(f"no new readings come from bus {devices.buses(dead)}: a dead or frozen channel")
         elif faulty := [bus for bus in devices.faulty if not (disarms and bus in subject.suspects)]:
             notes.append(f"The sensor at bus {listed(faulty)} is faulty, and its readings are left out.")
         if self.successor and subject is self.current:
             new = devices.buses(~devices.silent & ~used)
             notes.append(f"Bus {new} is being learned, and is not yet in the model.")
-        if not ready and not dead.any() and devices.stuck:
+        if not ready and not any_dead and devices.stuck:
             stuck = listed(devices.stuck)
             reasons.append(f"the current never varies at bus {stuck}: a dead or frozen channel")
         if subject.unsupplied and not learnt.is_exact:
@@ -143,6 +149,6 @@ class BlindJob:
             reasons.append(
                 f"learning began afresh when the voltage at bus {buses} stepped, as at a regulator"
             )
-        if not ready and subject.mostly_incomplete and not dead.any():
+        if not ready and subject.mostly_incomplete and not any_dead:
             reasons.append("most frames lack some device's reading, and only whole frames are used")
         return reasons, notes

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from streamid._core.frames import Terminal
 from streamid._core.settings import Settings
 from streamid._detection.drift.cumulative_drift import LEAST_CHANGE, CumulativeDrift, Drifted
 from streamid._detection.drift.drift_test import DriftWatch
+from streamid._engine.reporting.network_description import Description
 from streamid._estimation.estimator import Estimate, Estimator, Inheritance
 from streamid._estimation.likelihood.gauss_newton import Fit
 from streamid._estimation.likelihood.posterior import Posterior
@@ -95,6 +97,11 @@ class Learner:
         self._unplaced = frozenset[Edge]()  # the lines on which the rivals for the last switching differ
         self.begin((), np.zeros(len(terminals), bool), evidence)
 
+    @cached_property
+    def description(self) -> Description | None:
+        """That of the last model, once it is set. It only saves work, so a restored learner has none."""
+        return None
+
     def begin(
         self, posteriors: tuple[Posterior, ...], ignored: Mask, evidence: float, moving: bool = False
     ) -> None:
@@ -174,7 +181,8 @@ class Learner:
         if estimate.ready:
             self.was_ready, self._unplaced = True, frozenset()
         posterior = self._posterior_to_watch(estimate)
-        learnt = Learnt(self, estimate, posterior, unsettled_buses(estimate), newer is not None, [], False)
+        unsettled = unsettled_buses(estimate) if posterior else frozenset()
+        learnt = Learnt(self, estimate, posterior, unsettled, newer is not None, [], False)
         if learnt.is_exact:
             self.inexact = None
         elif learnt.inexact:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
+from statistics import median
 
 import numpy as np
 
@@ -59,10 +60,10 @@ def with_shunt_places(estimated: EstimatedNetwork, score_tests: ScoreTests) -> E
 
 def could_carry_the_loads(lines: list[messages.Line], moments: Moments) -> bool:
     """Whether no impedance or error bar is so large that a usual load would drop all the voltage."""
-    amperes, volts = np.sqrt(np.abs(moments.mean) ** 2 + moments.covariance.diagonal().real).reshape(2, -1)
+    variance = moments.scatter.diagonal().real / moments.frames
+    amperes, volts = np.sqrt(np.abs(moments.mean) ** 2 + variance).reshape(2, -1)
     ohms = [part or 0 for line in lines for part in (line.r_ohm, line.x_ohm, line.r_std_ohm, line.x_std_ohm)]
-    usual_va = np.median(amperes * volts)
-    return bool(np.max(ohms, initial=0) * usual_va <= volts.max() ** 2)
+    return bool(max(ohms, default=0) * median((amperes * volts).tolist()) <= volts.max() ** 2)
 
 
 def _rows(**columns: Iterable[object]) -> list[dict[str, object]]:
@@ -95,13 +96,13 @@ def operating_point(network: Equations, mean: Complexes) -> list[dict[str, objec
         fed_i, fed_v = network.at_hidden_source(i * turn, v * turn)
         i, v, reference = np.append(i, fed_i), np.append(v, fed_v), layout.size
         names = [*names, *(str(layout.terminals[k]) for k in fed)]
-    angle = np.angle(v * v[reference].conjugate(), deg=True)
+    angle, power = np.angle(v * v[reference].conjugate(), deg=True), v * i.conj()
     return _rows(
         terminal=names,
         v_mag=np.abs(v).tolist(),
         v_ang=(angle * layout.angles).tolist(),
-        p_w=(v * i.conj()).real.tolist(),
-        q_var=(v * i.conj()).imag.tolist(),
+        p_w=power.real.tolist(),
+        q_var=power.imag.tolist(),
     )
 
 
