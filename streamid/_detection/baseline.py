@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from streamid._core.arrays import Complexes, Indices, Mask
+from streamid._core.caching import cached_property
 from streamid._detection.residual import Residual
-from streamid._estimation.likelihood.equations import Equations
-from streamid._estimation.likelihood.gauss_newton import Data, whitener
+from streamid._estimation.likelihood.gauss_newton import Data, inverse_of
 from streamid._estimation.likelihood.posterior import Posterior
+from streamid._estimation.likelihood.sparse import sparse_times
 from streamid._estimation.readiness import is_about_zero, is_faint, is_rough
 from streamid._estimation.regression.noise import Noise
 from streamid._measurement.moments.blocks import turned_back, turns
 from streamid._measurement.moments.scatter import Moments
+
+# Each Kalman update makes later verdicts slower, so after so many the posterior is fitted in full.
+_MOST_UPDATES = 3
+# Of the largest current. An update that changes none by more is linear, as the loads move by more anyway.
+_LINEAR = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +51,8 @@ class Baseline:
 
     @cached_property
     def _whitened_equations(self) -> Complexes:
-        equations = self.posterior.network.equations
-        return np.ascontiguousarray((whitener(equations * np.sqrt(self._noise.variance)) @ equations).T)
+        network = self.posterior.network
+        return sparse_times(network.equations.T, inverse_of(network.noise_root(self._noise.variance)).T)
 
     def _noise_at(self, mean: Complexes, frames: int) -> Noise:
         """The noise to allow for in the `mean` (2n,) of `frames` prepared frames.
@@ -85,7 +90,8 @@ class Baseline:
         in_loops = ~topology.beyond[lines].any(axis=1)
         if self.unsettled_on or not in_loops.any():
             return lines[:0]
-        known = self.posterior.network.scalars[lines], self.posterior.scalar_deviations[lines]
+        known = self.posterior.network.scalars[lines], np.zeros(len(lines))
+        known[1][in_loops] = self.posterior.deviations_of(lines[in_loops])
         rough = is_rough(*known) & np.isin(topology.ends[lines], list(doubted)).all(axis=1)
         return lines[in_loops & (is_faint(*known, 1) | rough) & ~is_about_zero(*known, 1)]
 
@@ -115,14 +121,28 @@ class Baseline:
 
     def nudged(self, z: Complexes) -> Baseline:
         """As `given`, but by one Kalman update where that suffices: for frames that nearly fit already."""
-        residual, network, spread = self.residual(z), self.posterior.network, self.posterior.spread
-        if spread.shape[1] > 3 * len(spread) + 8 * network.size:
-            return self.given(z)
-        noise, doubt = np.hsplit(residual.whitening @ residual.sources, [2 * network.size])
-        gain = spread @ doubt.conj().T
-        moved = Equations(network.topology, network.values + gain @ residual.whitened)
-        posterior = Posterior(moved, np.hstack([spread - gain @ doubt, gain @ noise]))
-        mean = residual.z - np.sqrt(residual.noise.variance / len(z)) * (noise.conj().T @ residual.whitened)
-        nudged = replace(self, posterior=posterior, mean=mean)
-        left = len(z) * np.linalg.norm(mean @ nudged._whitened_equations) ** 2
-        return nudged if left < 1 else self.given(z)
+        return self._after_kalman_step(self.residual(z)) or self.given(z)
+
+    def changed_to(self, posterior: Posterior, z: Complexes, residual: Residual) -> Baseline:
+        """The baseline under a hypothesis that explains the `residual` of frames `z`, updated with them.
+
+        One Kalman update is not enough where the raw voltages give a very short line a current that is mostly
+        noise, since the update is linearised at that current.
+        """
+        changed, residual = replace(self, posterior=posterior), residual.under(posterior)
+        if stepped := changed._after_kalman_step(residual):
+            raw = posterior.network.element_currents(residual.z)
+            denoised = stepped.posterior.network.element_currents(stepped.mean)
+            if np.abs(raw - denoised).max() <= _LINEAR * np.abs(denoised).max():
+                return stepped
+        return changed.given(z)
+
+    def _after_kalman_step(self, residual: Residual) -> Baseline | None:
+        """None unless the denoised mean then fits to within the noise."""
+        if self.posterior.spread.updates >= _MOST_UPDATES:
+            return None
+        posterior, mean = residual.kalman_step()
+        stepped = replace(self, posterior=posterior, mean=mean)
+        return (
+            stepped if residual.frames * np.linalg.norm(mean @ stepped._whitened_equations) ** 2 < 1 else None
+        )

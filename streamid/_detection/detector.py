@@ -17,6 +17,7 @@ from streamid._core.arrays import Complexes, Mask, Reals
 from streamid._detection.baseline import Baseline
 from streamid._detection.hypotheses.explanation import PASSING_CAUSES, SENSOR_CAUSES, Cause, Explanation
 from streamid._detection.limits import Limits
+from streamid._detection.residual import Residual
 from streamid._detection.sensors.suspects import Suspect, checked
 from streamid._detection.states import TRANSITIONS, Signal, State
 from streamid._detection.tap_steps import is_tap_step
@@ -103,7 +104,7 @@ class Detector:
         if (self.state, Signal.MODEL) not in TRANSITIONS or not len(self._recent):
             return
         mean = self._baseline.mean if self._baseline else mean
-        baseline = Baseline(posterior.with_gains_loosened(), noise, mean, self.ignored, unsettled_on)
+        baseline = Baseline(posterior.after_wander, noise, mean, self.ignored, unsettled_on)
         recent = self._recent[np.isfinite(self._recent[:, ~np.tile(self.ignored, 2)]).all(axis=1)]
         if not len(recent):
             return
@@ -272,9 +273,9 @@ class Detector:
         last = last[np.isfinite(last).all(axis=1)]
         return last if len(last) else baseline.mean[None]
 
-    def _explained(self, baseline: Baseline, z: Complexes) -> tuple[Explanation, ...]:
+    def _explained(self, baseline: Baseline, residual: Residual) -> tuple[Explanation, ...]:
         self._shunt_s = max(self._shunt_s, baseline.posterior.shunt_s)
-        residual, before = replace(baseline.residual(z), shunt_s=self._shunt_s), self._before(baseline)
+        residual, before = residual.knowing_of(self._shunt_s), self._before(baseline)
         if (ties := baseline.unmeasured_ties(self.doubted)).size:
             return explain(residual.of_jump(before, baseline.mean, ties), baseline.mean, self.limits)
         return explain(residual, np.median(before.view(float), axis=0).view(complex), self.limits)
@@ -296,8 +297,9 @@ class Detector:
         steady = self._steady(baseline, z)
         lead = int(np.argmax(steady))
         if lead >= 2 and self.state is State.SUSPECTING:
-            yield from self._disturbance(baseline, self._explained(baseline, z[:lead]))
-        found = self._explained(baseline, z[steady])
+            yield from self._disturbance(baseline, self._explained(baseline, baseline.residual(z[:lead])))
+        residual = baseline.residual(z[steady])
+        found = self._explained(baseline, residual)
         if found and found[0].cause is not Cause.REGULATOR and self._is_unplaced_tap(baseline, z[steady]):
             decided_s = float(self._time_s[count - 1])
             yield from self.disarm(decided_s)
@@ -329,10 +331,10 @@ class Detector:
             self._go(Signal.PASSED)
         elif found[0].cause in PASSING_CAUSES or found[0].cause is Cause.UNKNOWN:
             yield from self._disturbance(baseline, found)
-            yield from self._wait(baseline, found[0].cause, z[steady])
+            yield from self._wait(baseline, found[0].cause, residual)
         else:
             onset_s = float(self._time_s[lead]) if self._disturbance_reported else self._onset_s
-            yield from self._adopt(baseline, self._finding(baseline, onset_s, found), steady)
+            yield from self._adopt(baseline, self._finding(baseline, onset_s, found), steady, residual)
             self._go(Signal.EXPLAINED)
 
     def _is_unplaced_tap(self, baseline: Baseline, z: Complexes) -> bool:
@@ -359,7 +361,7 @@ class Detector:
         self._guessed_s = self._onset_s
         return False
 
-    def _wait(self, baseline: Baseline, cause: Cause, z: Complexes) -> Iterator[Outcome]:
+    def _wait(self, baseline: Baseline, cause: Cause, residual: Residual) -> Iterator[Outcome]:
         """Drops frames during a disturbance, and gives up the model if that has lasted too long."""
         limits, passed = self.limits, (self.limits.verdict_frames + 1) // 2
         decided_s = float(self._time_s[limits.verdict_frames - 1])
@@ -370,16 +372,18 @@ class Detector:
             limits.disturbance_frames if self._disturbance_reported else limits.unexplained_frames
         ):
             yield from self.disarm(decided_s)
-            alarm, strays = cause is Cause.UNKNOWN, baseline.residual(z).strays
+            alarm, strays = cause is Cause.UNKNOWN, residual.strays
             yield Lost(self._onset_s, decided_s, baseline.posterior.topology, alarm, strays)
 
-    def _adopt(self, baseline: Baseline, finding: Finding, steady: Mask) -> Iterator[Outcome]:
+    def _adopt(
+        self, baseline: Baseline, finding: Finding, steady: Mask, residual: Residual
+    ) -> Iterator[Outcome]:
         """Applies the best hypothesis: a small gain drift, a suspect sensor, or a changed network."""
         count, best = self.limits.verdict_frames, finding.explanations[0]
         least = _LEAST_GAIN_JUMP * (10 if self.doubted else 1)
         if best.cause is Cause.VOLTAGE_GAIN and abs(best.amount) < least:
-            wandered = replace(baseline, posterior=baseline.posterior.with_gains_loosened(least))
-            self._baseline = wandered.given(self._held[:count][steady])
+            wandered = baseline.posterior.with_gains_loosened(least)
+            self._baseline = baseline.changed_to(wandered, self._held[:count][steady], residual)
             yield from self._clear(count, steady)
         elif best.cause in SENSOR_CAUSES:
             for bus in best.buses:
@@ -389,7 +393,7 @@ class Detector:
             self._drop(count)
             self._unchecked = 0
         elif best.posterior:
-            self._baseline = replace(baseline, posterior=best.posterior).given(self._held[:count][steady])
+            self._baseline = baseline.changed_to(best.posterior, self._held[:count][steady], residual)
             self._recent, self._unchecked, self._tolerated = self._recent[:0], 0, 0.0
             yield finding
             if baseline.unsettled_on and self._is_guess(finding.explanations):

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 from scipy.special import gammainccinv
+
+from streamid._core.caching import cached_property
 
 _YEAR_S = 365.25 * 86400
 # A safety factor: real noise has heavier tails than the Gaussian that the thresholds assume.

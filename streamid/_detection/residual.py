@@ -2,15 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from streamid._core.arrays import Complexes, Indices
-from streamid._estimation.likelihood.gauss_newton import whitener
+from streamid._core.arrays import Complexes, Indices, Reals
+from streamid._core.caching import cached_property
+from streamid._detection.whitening import with_columns_added, with_rows_replaced
+from streamid._estimation.likelihood.equations import Equations
+from streamid._estimation.likelihood.gauss_newton import inverse_of
 from streamid._estimation.likelihood.posterior import Posterior
+from streamid._estimation.likelihood.spread import Updated
+from streamid._estimation.likelihood.triangular import Folded
 from streamid._estimation.regression.noise import Noise
+
+# A change of more rows and columns than this share of the terminals is quicker to factorise afresh.
+_LOW_RANK = 0.25
+# Of a cost: far more than the rounding error of a difference from it.
+_ROUNDING = 1e-9
+
+
+class _Change(NamedTuple):
+    """Of a covariance's root: some `rows` are replaced `by` others, and columns are `added`."""
+
+    rows: Indices
+    by: Complexes
+    added: Complexes
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,23 +49,66 @@ class Residual:
         None  # (n, k): unknown currents that are to be allowed for, each at its usual size
     )
     pinned: Indices | None = None  # parameters that are treated as exactly known
+    like: Residual | None = None  # one of the same frames, whose factorisation needs only a small change
 
     @cached_property
-    def sources(self) -> Complexes:
-        """A square root of the residual's covariance: 2n columns for the noise, then the parameters'."""
-        network = self.posterior.network
-        left, right = network.sensitivity(self.z[:, None])
-        from_noise = network.equations * np.sqrt(self.noise.variance / self.frames)
-        loose = [] if self.loose is None else [self.loose]
-        doubt = (left * right.T) @ self.posterior.spread
+    def updated(self) -> Updated:
+        """The parameters' spread, were the frames known to fit."""
+        return Updated(
+            self.posterior.spread, self.posterior.network, self.z, self.noise.variance, self.frames
+        )
+
+    @property
+    def _variance(self) -> Reals:
+        return self.noise.variance / self.frames
+
+    @cached_property
+    def _change(self) -> _Change:
+        """Against `like`."""
+        assert self.like
+        (now, then), differs = (self.updated, self.like.updated), np.zeros(self.posterior.network.size, bool)
+        if now.network is not then.network:
+            differs |= (now.network.equations != then.network.equations).any(axis=1)
+            differs |= (now.derivatives[:, : then.shape[0]] != then.derivatives).any(axis=1)
+        rows = np.flatnonzero(differs)
+        noise = now.network.equations[rows] * np.sqrt(self._variance)
+        by = np.hstack([noise, then.before.of(now.derivatives[rows])]) if rows.size else noise
+        added = now.before.added_to(then.before, now.derivatives)
+        return _Change(rows, by, np.hstack([np.empty((len(differs), 0), complex), *added]))
+
+    @cached_property
+    def _root(self) -> Complexes:
+        """A square root of the covariance without `loose`: 2n columns for the noise, then the parameters'."""
+        if self.like:
+            rows, by, added = self._change
+            root = np.hstack([self.like._root, added])
+            root[rows, : by.shape[1]] = by
+            return root
+        uncertainty = self.updated.uncertainty
         if self.pinned is not None:
-            known = np.linalg.qr(self.posterior.spread[self.pinned].conj().T)[0]
-            doubt -= doubt @ known @ known.conj().T
-        return np.hstack([from_noise, doubt, *loose])
+            known = np.linalg.qr(self.posterior.spread.rows(self.pinned).conj().T)[0]
+            uncertainty = uncertainty - uncertainty @ known @ known.conj().T
+        return np.hstack([self.posterior.network.equations * np.sqrt(self._variance), uncertainty])
+
+    @cached_property
+    def _tight_whitening(self) -> Complexes:
+        """Without the `loose` currents."""
+        if self.like:
+            rows, by, added = self._change
+            if len(rows) + added.shape[1] <= _LOW_RANK * self.posterior.network.size:
+                whitening = self.like._tight_whitening
+                if rows.size:
+                    whitening = with_rows_replaced(whitening, self.like._root, rows, by)
+                return with_columns_added(whitening, added)
+        elif self.pinned is None:
+            return self.updated.whitening
+        return inverse_of(Folded.of(self.updated.noise_root, self._root[:, len(self.z) :]).lower)
 
     @cached_property
     def whitening(self) -> Complexes:
-        return whitener(self.sources)
+        """W (n, n), where Wᴴ W is the inverse of the residual's covariance."""
+        tight = self._tight_whitening
+        return tight if self.loose is None else with_columns_added(tight, self.loose)
 
     @cached_property
     def whitened(self) -> Complexes:
@@ -64,7 +126,22 @@ class Residual:
         return tuple(order[amperes[order] > 0.2 * amperes.max()].tolist())
 
     def under(self, posterior: Posterior) -> Residual:
-        return replace(self, posterior=posterior)
+        """The same frames' residual under this posterior with other switch states, elements or widths."""
+        if posterior.network is self.posterior.network and posterior.spread is self.posterior.spread:
+            return self
+        return replace(self, posterior=posterior, like=self if self.pinned is None else None)
+
+    def knowing_of(self, shunt_s: float) -> Residual:
+        """The residual in a grid that is known to have shunts of this size."""
+        return replace(self, shunt_s=shunt_s, like=self) if shunt_s else self
+
+    def kalman_step(self) -> tuple[Posterior, Complexes]:
+        """The posterior after one Kalman update with the frames, and their mean without its noise."""
+        network, weighed = self.posterior.network, self.whitened.conj() @ self.whitening
+        noise, amounts = np.split((weighed @ self._root).conj(), [len(self.z)])
+        values = network.values + self.posterior.spread.shift(amounts)
+        mean = self.z - np.sqrt(self._variance) * noise
+        return Posterior(Equations(network.topology, values), self.updated), mean
 
     def with_shunts_at(self, buses: tuple[int, ...], share: float) -> Residual:
         """The residual with an unknown current, `share` of all shunts', at these buses and the source."""
@@ -72,7 +149,7 @@ class Residual:
         terminals = np.concatenate([topology.layout.at(bus) for bus in sorted({*buses, topology.source})])
         amperes = share * self.shunt_s * np.abs(self.z[size:] / topology.level[:size]).max()
         currents = np.diag(amperes / topology.level.conj())[:, terminals]
-        return self._allowing(currents)
+        return self.allowing(currents)
 
     def of_jump(self, before: Complexes, anchor: Complexes, ties: Indices) -> Residual:
         """The residual of the jump since the frames `before`, added to a frame `anchor` (2n,) that fits.
@@ -91,12 +168,14 @@ class Residual:
         amperes = np.sqrt(np.mean(moved**2)) / np.abs(topology.level[rows.real.argmax(axis=1)])
         pinned = topology.positions[ties][topology.has_term[ties]]
         noise = replace(self.noise, variance=self.noise.variance * (1 + self.frames / len(before)))
-        return replace(self, z=anchor + jump, noise=noise, pinned=pinned)._allowing(rows.conj().T * amperes)
+        of_jump = replace(self, z=anchor + jump, noise=noise, pinned=pinned, like=None)
+        return of_jump.allowing(rows.conj().T * amperes)
 
-    def _allowing(self, currents: Complexes) -> Residual:
+    def allowing(self, currents: Complexes) -> Residual:
         """With these unknown currents (terminals, k) as well."""
         known = [] if self.loose is None else [self.loose]
-        return replace(self, loose=np.hstack([*known, self.posterior.network.gathered(currents)]))
+        loose = np.hstack([*known, self.posterior.network.gathered(currents)])
+        return replace(self, loose=loose, like=self if self.pinned is None else None)
 
     def with_gains_shifted(self, before: Complexes, most: float) -> Residual:
         """The residual with wider voltage gains, for the voltage drops of shunts in the wrong place.
@@ -116,10 +195,25 @@ class Residual:
         amounts = np.linalg.lstsq(along / scale, self.whitened, rcond=1e-9)[0] / scale
         return float(np.linalg.norm(self.whitened - along @ amounts) ** 2), amounts
 
+    def least_costs(self, along: Complexes, groups: Sequence[Sequence[int]]) -> Reals:
+        """A close lower bound on the cost of `less`, for each group of the whitened directions (n, k)."""
+        rows, counts = np.ascontiguousarray(along.T), np.array([len(group) for group in groups])
+        explained = np.zeros(len(groups))
+        for count in np.unique(counts):
+            alike, basis = np.flatnonzero(counts == count), list[Complexes]()
+            for picked in np.transpose([groups[k] for k in alike.tolist()]):
+                unit = rows[picked]
+                for earlier in basis * 2:  # Gram-Schmidt, twice for nearly parallel directions
+                    unit -= earlier * np.vecdot(earlier, unit)[:, None]
+                unit *= (np.vecdot(unit, unit).real[:, None] + 1e-300) ** -0.5
+                basis.append(unit)
+                explained[alike] += np.abs(unit @ self.whitened.conj()) ** 2
+        return (1 - _ROUNDING) * self.cost - explained
+
     def voltages(self, drawn: Complexes) -> Complexes:
         """The estimated true voltages of all terminals, if the currents `drawn` are drawn at them."""
         network = self.posterior.network
         explained = network.gathered(drawn)
-        rest = self.whitening.conj().T @ (self.whitened - self.whitening @ explained)
-        z = self.z - self.noise.variance / self.frames * (network.equations.conj().T @ rest)
+        rest = (self.whitened - self.whitening @ explained).conj() @ self.whitening
+        z = self.z - self._variance * (rest @ network.equations).conj()
         return network.everywhere((z * network.gains)[network.size :], drawn)

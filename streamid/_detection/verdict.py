@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from streamid._core.arrays import Complexes, Reals
-from streamid._detection.hypotheses.explanation import Cause, Explanation
+from streamid._detection.hypotheses.explanation import PER_AMOUNT, Cause, Explanation
 from streamid._detection.hypotheses.line_hypotheses import line_explanations
 from streamid._detection.hypotheses.sensor_hypotheses import sensor_explanations
 from streamid._detection.hypotheses.shunt_hypotheses import shunt_explanations
@@ -21,6 +21,8 @@ _NONLINEARITY = 1e-4
 _BEYOND_NOISE = 10
 # Shunts may be lumped in the wrong place, where the voltage can move by this share against the right one.
 _VOLTAGE_SHIFT = 0.02
+# No hypothesis has a higher penalty: seven slipped clocks have 15.5 of these.
+_MOST_PENALTY = 20 * PER_AMOUNT
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,14 @@ Outcome = Cleared | Finding | Recovery | Lost
 UNEXPLAINED = (Explanation(Cause.UNKNOWN, 0, 0, ()),)
 
 
+def _margin(cost: float, limits: Limits) -> float:
+    """By how much the best hypothesis must win.
+
+    A fit that is poorer than noise allows is less able to choose.
+    """
+    return MARGIN * max(1, cost / limits.terminals)
+
+
 def explain(residual: Residual, before: Complexes, limits: Limits) -> tuple[Explanation, ...]:
     """The hypotheses that fit best: none if the model still fits, and `UNEXPLAINED` if nothing does.
 
@@ -88,18 +98,25 @@ def explain(residual: Residual, before: Complexes, limits: Limits) -> tuple[Expl
     enough = (limits.residual + limits.terminals) / 2
     # Where shunts are lumped, a second line would always take a little more off.
     one_line_until = 2 * limits.residual if residual.shunt_s else enough
-    found = [*line_explanations(residual, one_line_until), *shunt_explanations(residual, before)]
-    more_sensors_until = enough if all(one.cost > enough for one in found) else residual.cost
-    found += sensor_explanations(residual, before, more_sensors_until)
+    adequate = 2 * limits.residual + _NONLINEARITY * residual.cost
+    # Beyond this, a hypothesis is not even a rival of an adequate one.
+    hopeless = adequate + _margin(adequate, limits) + _MOST_PENALTY
+    found = [
+        *line_explanations(residual, one_line_until, hopeless),
+        *shunt_explanations(residual, before, hopeless),
+    ]
+    if all(one.cost > enough for one in found):
+        found += sensor_explanations(residual, before, enough, residual.cost)
+    else:  # only a single device can be a rival
+        found += sensor_explanations(residual, before, residual.cost, hopeless)
     best = min(found, key=lambda one: one.total, default=None)
-    if best is None or best.cost > 2 * limits.residual + _NONLINEARITY * residual.cost:
+    if best is None or best.cost > adequate:
         return UNEXPLAINED if residual.cost > _BEYOND_NOISE * limits.residual else ()
     if residual.cost - best.total < limits.evidence:
         return ()
     if best.cause is not Cause.SWITCHING:
         return (best,)
-    # A fit that is poorer than noise allows is also less able to choose.
-    margin = MARGIN * max(1, best.cost / limits.terminals)
+    margin = _margin(best.cost, limits)
     score_tests: dict[frozenset[Edge], Explanation] = {}
     for one in sorted(found, key=lambda one: one.total):
         if one.cause is Cause.SWITCHING and one.posterior and one.total < best.total + margin:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from streamid._core.serialisers import (
     PLAIN,
     TERMINALS,
@@ -18,6 +20,7 @@ from streamid._estimation.estimator import Estimate, Estimator, Inheritance
 from streamid._estimation.likelihood.equations import Equations
 from streamid._estimation.likelihood.gauss_newton import Data, Fit, Prior
 from streamid._estimation.likelihood.posterior import Posterior
+from streamid._estimation.likelihood.spread import Explicit, Spread, Updated, Widened
 from streamid._estimation.likelihood.structure import Edge, Topology
 from streamid._estimation.model_selection import Search, Selection
 from streamid._estimation.radial.grouping import Evidence, Grouping
@@ -50,7 +53,24 @@ TOPOLOGY = Record(
     bare=set_of(PLAIN),
 )
 _EQUATIONS = Record(Equations, "values", topology=TOPOLOGY)
-POSTERIOR = Record(Posterior, "spread", network=_EQUATIONS)
+
+
+def _written_spread(spread: Spread) -> Any:
+    if isinstance(spread, Widened):
+        return _WIDENED.write(spread)
+    return _UPDATED.write(spread) if isinstance(spread, Updated) else spread.multiplied_out()
+
+
+def _read_spread(data: Any, given: Given) -> Spread:
+    if not isinstance(data, dict):
+        return Explicit(data)
+    return (_WIDENED if "parameters" in data else _UPDATED).read(data, given)
+
+
+_SPREAD = Serialiser(_written_spread, _read_spread)
+_WIDENED = Record(Widened, "parameters deviation", before=_SPREAD)
+_UPDATED = Record(Updated, "z variance frames", before=_SPREAD, network=_EQUATIONS)
+POSTERIOR = Record(Posterior, spread=_SPREAD, network=_EQUATIONS)
 FIT = Record(
     Fit,
     network=_EQUATIONS,

@@ -10,6 +10,7 @@ from streamid import Settings
 from streamid._estimation.likelihood.equations import Equations
 from streamid._estimation.likelihood.gauss_newton import Data
 from streamid._estimation.likelihood.posterior import Posterior
+from streamid._estimation.likelihood.spread import Explicit
 from streamid._estimation.likelihood.structure import Edge, Topology
 from streamid._estimation.regression.impedance_regression import regress_impedances
 from streamid._estimation.regression.phase_layout import Layout
@@ -149,7 +150,7 @@ def test_a_line_that_is_known_but_for_a_common_factor_is_not_taken_for_a_closed_
     (line,) = feeder.lines
     values = np.append(np.ones(12), topology.terms(line.z_ohm[None])[0])
     spread = np.column_stack([1e-6 * np.eye(18), 0.003 * values])
-    z_ohm, _ = Posterior(Equations(topology, values), spread).plain
+    z_ohm, _ = Posterior(Equations(topology, values), Explicit(spread)).plain
     assert z_ohm[0] == pytest.approx(line.positive_sequence_ohm, rel=0.01)
 
 

@@ -117,10 +117,10 @@ def test_one_linear_step_brings_a_model_to_new_frames_as_a_whole_fit_does():
     reference = Baseline(Posterior.of(fit).with_gains_loosened(), fit.data.noise, z[0], np.zeros(6, bool))
     frames = z[-25:] * np.append(np.ones(11), 1 + 1e-4)
     stepped, whole = reference.nudged(frames).posterior, reference.given(frames).posterior
-    deviation = np.linalg.norm(whole.spread, axis=1)
-    assert stepped.spread.shape != whole.spread.shape
+    deviation, own = (np.linalg.norm(one.spread.multiplied_out(), axis=1) for one in (whole, stepped))
+    assert (stepped.spread.updates, whole.spread.updates) == (1, 0)
     assert np.abs((stepped.network.values - whole.network.values) / deviation).max() < 0.05
-    np.testing.assert_allclose(np.linalg.norm(stepped.spread, axis=1), deviation, rtol=0.01)
+    np.testing.assert_allclose(own, deviation, rtol=0.01)
 
 
 @pytest.mark.parametrize("angles", [True, False])

@@ -5,7 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import gammainccinv
 
+from streamid._detection.residual import Residual
 from streamid._estimation.likelihood.gauss_newton import Fit
+from streamid._estimation.likelihood.posterior import Posterior
+from streamid._estimation.likelihood.sparse import times_sparse
 from streamid._measurement.moments.scatter import Moments
 
 # The significance level of each of the two tests, per refresh. A false positive loses only one block's worth
@@ -22,12 +25,11 @@ def has_shifted(fit: Fit, before: Moments, new: Moments) -> bool:
     if not (new.frames and before.mean_frames):
         return False
     weight = 1 / ((1 / new.frames + 1 / before.mean_frames) * fit.data.noise.inflation)
-    step = ((new.mean - before.mean) * weight**0.5)[:, None]
-    left, right = fit.whitened(fit.network.sensitivity(step))
-    doubt = (left * right.T) @ fit.root.conj().T
-    residual = fit.whitened((fit.network.equations @ step, step))[0]
-    directions = np.hstack([left, residual])
-    weighed = np.linalg.solve(np.eye(len(left)) + doubt @ doubt.conj().T, directions)
-    sizes = np.vecdot(directions.T, weighed.T).real
-    scores = np.abs(weighed[:, -1].conj() @ left) ** 2 / (sizes[:-1] + 1e-300)
-    return bool(sizes[-1] > gammainccinv(len(left), _CHANCE) or scores.max() > np.log(len(scores) / _CHANCE))
+    step = (new.mean - before.mean) * weight**0.5
+    residual = Residual(Posterior.of(fit), fit.data.noise, step, frames=1)
+    if residual.cost > gammainccinv(fit.network.size, _CHANCE):
+        return True
+    # A score test of each parameter, in the direction in which it moves the residual.
+    along = times_sparse(residual.whitening, fit.network.sensitivity(step[:, None])[0]).T
+    scores = np.abs(along @ residual.whitened.conj()) ** 2 / (np.vecdot(along, along).real + 1e-300)
+    return bool(scores.max() > np.log(len(scores) / _CHANCE))

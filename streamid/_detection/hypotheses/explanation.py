@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import StrEnum
 
+import numpy as np
+
+from streamid._core.arrays import Reals
 from streamid._estimation.likelihood.posterior import Posterior
 
 # The penalty for each complex parameter that a hypothesis fits, so that the simplest adequate one wins.
@@ -53,3 +57,20 @@ class Explanation:
     @property
     def total(self) -> float:
         return self.cost + self.penalty
+
+
+def contenders(
+    least_costs: Reals, penalties: Reals, fitted: Callable[[int], Explanation | None], hopeless: float
+) -> Iterator[tuple[int, Explanation]]:
+    """Fits hypotheses by their numbers, but only those that could have the lowest cost or the lowest total.
+
+    `least_costs` are lower bounds on their costs, and none is fitted whose bound is above `hopeless`.
+    `fitted` gives None for one that the readings contradict.
+    """
+    cost = total = hopeless
+    for k in np.argsort(least_costs, kind="stable").tolist():
+        if least_costs[k] > total:
+            return
+        if (least_costs[k] <= cost or least_costs[k] + penalties[k] <= total) and (found := fitted(k)):
+            cost, total = min(cost, found.cost), min(total, found.total)
+            yield k, found

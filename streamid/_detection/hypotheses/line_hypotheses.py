@@ -1,8 +1,7 @@
 """Hypotheses in which lines were switched, or one changed its ratio or impedance.
 
-Any change of a line a–b acts as an unexplained current from a to b, which moves the residual along e_a − e_b.
-All pairs of buses are screened for that at once. For the best few, the changed network is built and tested
-against the frames.
+For the few best pairs of buses from `pair_screen`, the changed network is built and tested against the
+frames.
 """
 
 from __future__ import annotations
@@ -15,64 +14,22 @@ import numpy as np
 
 from streamid._core.arrays import Complexes, Reals
 from streamid._detection.hypotheses.explanation import PER_AMOUNT, Cause, Explanation
+from streamid._detection.hypotheses.pair_screen import PairScreen
 from streamid._detection.residual import Residual
 from streamid._estimation.likelihood.posterior import Posterior
 from streamid._estimation.likelihood.structure import Edge, Topology, Wiring
-from streamid._estimation.search.score_tests import LONGEST_LINE_REACHES, quadratic, wiring_of
+from streamid._estimation.search.score_tests import LONGEST_LINE_REACHES
 
-_SHORTLIST = 12
 _REGULATOR_RANGE = (0.002, 0.12)
 _NUDGE = 1e-7
 # A regulator's ratio is known about as well as the instrument transformers on its two sides agree.
 _RATIO_DEVIATION = 0.003
 
 
-class _Screen:
-    """The cost that remains if an arbitrary current may flow between a pair of buses, for every pair."""
-
-    def __init__(self, residual: Residual) -> None:
-        topology = residual.posterior.topology
-        has = topology.layout.slots >= 0
-        self.pairs = wiring_of(topology, np.argwhere(np.triu((has[:, None] & has[None]).any(axis=2), 1)))
-        self._near, self._far = (topology.layout.slots[self.pairs.ends[:, end]] for end in (0, 1))
-        self._directions = residual.whitening @ residual.posterior.network.gathered(
-            np.diag(1 / topology.level.conj())
-        )
-        self._residual = residual.whitened
-
-    def left(self, besides: int | None = None) -> Reals:
-        directions, residual, near, far = self._directions, self._residual, self._near, self._far
-        if besides is not None:
-            phases = self.pairs.phases[besides]
-            taken = np.linalg.qr(directions[:, near[besides][phases]] - directions[:, far[besides][phases]])[
-                0
-            ]
-            directions = directions - taken @ (taken.conj().T @ directions)
-            residual = residual - taken @ (taken.conj().T @ residual)
-        gram, pull = directions.conj().T @ directions, directions.conj().T @ residual
-        a, b = near[:, :, None], far[:, :, None]
-        own = gram[a, a.mT] + gram[b, b.mT]
-        curvature = own * (1 + 1e-12 * np.eye(near.shape[1])) - gram[a, b.mT] - gram[b, a.mT]
-        gained = quadratic(curvature + 1e-300, pull[near] - pull[far], self.pairs.phases)[0]
-        left = np.asarray(np.linalg.norm(residual) ** 2 - gained)
-        if besides is not None:
-            left[besides] = np.inf
-        return left
-
-
-def _shortlist(left: Reals) -> list[int]:
-    order = np.argsort(left, kind="stable")[:_SHORTLIST]
-    return [int(k) for k in order if left[k] <= 2 * abs(left[order[0]]) + 50]
-
-
 def _spread(topology: Topology, line: Edge) -> Complexes:
     """(n, phases): how the current in each conductor of a line enters the terminals."""
-    return np.asarray(
-        Wiring(topology.layout, topology.level, (line,), ties=topology.ties)
-        .incidence[0, list(line.phases)]
-        .conj()
-        .T
-    )
+    wiring = Wiring(topology.layout, topology.level, (line,), ties=topology.ties)
+    return np.asarray(wiring.injected(np.eye(topology.layout.width)[None, list(line.phases)])[0].T)
 
 
 def _toggles(topology: Topology, line: Edge) -> Iterator[tuple[tuple[int, ...], bool] | None]:
@@ -130,8 +87,7 @@ def _with_free_lines(residual: Residual, lines: list[Edge]) -> tuple[float, Post
         # The current that circulates passes the regulator, whose ratio is not quite known.
         ends = np.concatenate([posterior.topology.layout.at(tie.a) for tie in ties])
         lost = _RATIO_DEVIATION * np.abs(amperes).max() * np.eye(len(posterior.topology.level))[:, ends]
-        loose = [one for one in (residual.loose, posterior.network.gathered(lost + 0j)) if one is not None]
-        residual = replace(residual, loose=np.hstack(loose))
+        residual = residual.allowing(lost + 0j)
         cost, amperes = residual.less(posterior.network.gathered(np.hstack(spreads)))
     v = residual.voltages(np.hstack(spreads) @ amperes)
     parts = np.split(amperes, np.cumsum([len(line.phases) for line in lines])[:-1])
@@ -218,14 +174,13 @@ def _regulator_step(residual: Residual, index: int) -> Iterator[Explanation]:
         # The first iteration is unweighted: whitening stresses the currents' sum, which hardly depends on the
         # tap.
         now = residual.under(stepped(steps))
-        weight = np.eye(len(now.z) // 2) if rough else now.whitening
-        left, *nudged = (
-            weight @ (stepped(steps + nudge).network.equations @ residual.z)
-            for nudge in _NUDGE * np.eye(len(steps) + 1, len(steps), -1)
-        )
+        posteriors = now.posterior, *(stepped(steps + nudge) for nudge in _NUDGE * np.eye(len(steps)))
+        currents = np.array([posterior.network.equations @ residual.z for posterior in posteriors])
+        left, *nudged = currents if rough else currents @ now.whitening.T
         along = np.transpose(nudged - left) / _NUDGE
         steps -= np.linalg.lstsq((along.conj().T @ along).real, (along.conj().T @ left).real)[0]
-        if np.abs(steps).max() > _REGULATOR_RANGE[1]:
+        # The problem is nearly linear, so later iterations do not make a tap of a tenth of the least one.
+        if not (0 if rough else _REGULATOR_RANGE[0] / 10) <= np.abs(steps).max() <= _REGULATOR_RANGE[1]:
             return
     largest = float(steps[np.argmax(np.abs(steps))])
     if abs(largest) >= _REGULATOR_RANGE[0]:
@@ -237,23 +192,36 @@ def _regulator_step(residual: Residual, index: int) -> Iterator[Explanation]:
         yield Explanation(Cause.REGULATOR, after.cost, penalty, (near, far), which, largest, posterior)
 
 
-def line_explanations(residual: Residual, enough: float) -> Iterator[Explanation]:
-    """Hypotheses about one line; then about two, unless one switching leaves a cost below `enough`."""
-    topology, screen = residual.posterior.topology, _Screen(residual)
-    pairs, singly = screen.pairs.elements, screen.left()
+def _least_cost(residual: Residual, lines: tuple[Edge, ...]) -> float:
+    """A lower bound for all hypotheses about these lines, which change only the equations of their ends.
+
+    Lumped shunts may change the source's too. A junction without a meter spreads a change, and gives none.
+    """
+    topology = residual.posterior.topology
+    if topology.layout.hidden:
+        return 0.0
+    buses = {topology.source, *(bus for line in lines for bus in line.buses)}
+    terminals = np.concatenate([topology.layout.at(bus) for bus in sorted(buses)])
+    return float(residual.least_costs(residual.whitening[:, terminals], [range(len(terminals))])[0])
+
+
+def line_explanations(residual: Residual, enough: float, hopeless: float) -> Iterator[Explanation]:
+    """Hypotheses about one line; then about two, unless one switching leaves a cost below `enough`.
+
+    Those that are sure to cost more than `hopeless` are not fitted.
+    """
+    topology, screen = residual.posterior.topology, PairScreen(residual)
     in_service = {topology.elements[k]: int(k) for k in topology.lines}
     found: list[Explanation] = []
-    for k in _shortlist(singly):
-        found += _switchings(residual, (pairs[k],))
-        if pairs[k] in in_service:
-            found += _regulator_step(residual, in_service[pairs[k]])
-            found += _impedance_step(residual, in_service[pairs[k]])
+    for line in screen.best_lines():
+        if _least_cost(residual, (line,)) <= hopeless:
+            found += _switchings(residual, (line,))
+            if line in in_service:
+                found += _regulator_step(residual, in_service[line])
+                found += _impedance_step(residual, in_service[line])
     yield from found
     if any(one.cost < enough and one.cause is Cause.SWITCHING for one in found):
         return
-    known = set(topology.elements)
-    firsts = sorted({*(k for k, pair in enumerate(pairs) if pair in known), *np.argsort(singly)[:4].tolist()})
-    left = np.array([screen.left(besides=first) for first in firsts])
-    twos = {frozenset((firsts[k // len(pairs)], k % len(pairs))) for k in _shortlist(left.ravel())}
-    for two in sorted(map(sorted, twos)):
-        yield from _switchings(residual, tuple(pairs[k] for k in two))
+    for lines in screen.best_twos():
+        if _least_cost(residual, lines) <= hopeless:
+            yield from _switchings(residual, lines)

@@ -4,35 +4,56 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from streamid._core.arrays import Complexes
-from streamid._detection.hypotheses.explanation import PER_AMOUNT, Cause, Explanation
+from streamid._detection.hypotheses.explanation import PER_AMOUNT, Cause, Explanation, contenders
 from streamid._detection.residual import Residual
-
-_Way = tuple[Cause, int, Complexes]
-
-
-def _ways(residual: Residual, bus: int) -> Iterator[_Way]:
-    """A device's possible faults, each with the directions (2n, k) of the errors in its readings."""
-    size = residual.posterior.network.size
-    currents = residual.posterior.topology.layout.at(bus)
-    unit = np.eye(2 * size, dtype=complex)
-    both = np.append(currents, currents + size)
-    yield Cause.CLOCK, bus, (unit[:, both] @ residual.z[both])[:, None]
-    for cause, channels in ((Cause.VOLTAGE_GAIN, currents + size), (Cause.CURRENT_GAIN, currents)):
-        yield cause, bus, unit[:, channels]
-        if len(channels) > 1:
-            yield from ((cause, bus, unit[:, [channel]]) for channel in channels)
-    yield Cause.DEVICE, bus, unit[:, both]
+from streamid._estimation.likelihood.sparse import times_sparse
 
 
-def _tried(residual: Residual, before: Complexes, known: Complexes, way: _Way) -> Explanation | None:
-    """Fits one fault, beside the error directions `known`. None if the readings `before` contradict it."""
-    cause, bus, errors = way
+class _Way(NamedTuple):
+    """A possible fault of the device at a bus. Its `errors` are channels, or 2n + the bus for its clock."""
+
+    cause: Cause
+    bus: int
+    errors: list[int]
+
+    @property
+    def penalty(self) -> float:
+        # A clock error is one real parameter, so it gets half the penalty of a complex one.
+        return PER_AMOUNT * (0.5 if self.cause is Cause.CLOCK else len(self.errors))
+
+
+def _directions(residual: Residual, errors: list[int]) -> Complexes:
+    """(2n, errors): how each of these errors changes the readings."""
+    layout, channels = residual.posterior.topology.layout, np.arange(len(residual.z))[:, None]
+    clocks = len(channels) + layout.bus[channels % layout.size]
+    return np.where(clocks == errors, residual.z[:, None], channels == errors)
+
+
+def _ways(residual: Residual) -> Iterator[_Way]:
     layout = residual.posterior.topology.layout
-    cost, amounts = residual.less(residual.posterior.network.equations @ np.hstack([errors, known]))
+    for bus, slots in enumerate(layout.slots[: layout.metered].tolist()):
+        currents = [k for k in slots if k >= 0]
+        voltages = [k + layout.size for k in currents]
+        yield _Way(Cause.CLOCK, bus, [2 * layout.size + bus])
+        for cause, channels in ((Cause.VOLTAGE_GAIN, voltages), (Cause.CURRENT_GAIN, currents)):
+            yield _Way(cause, bus, channels)
+            if len(channels) > 1:
+                yield from (_Way(cause, bus, [channel]) for channel in channels)
+        yield _Way(Cause.DEVICE, bus, currents + voltages)
+
+
+def _tried(residual: Residual, before: Complexes, way: _Way, known: list[int]) -> Explanation | None:
+    """Fits one fault, beside the errors that are `known`. None if the readings `before` contradict it."""
+    cause, bus, errors = way.cause, way.bus, _directions(residual, way.errors)
+    layout = residual.posterior.topology.layout
+    cost, amounts = residual.less(
+        residual.posterior.network.equations @ _directions(residual, way.errors + known)
+    )
     error = errors @ amounts[: errors.shape[1]]
     channels = np.flatnonzero(errors.any(axis=1))
     # Current that leaves the grid unmetered looks the same, except that the reading does not jump with it.
@@ -58,21 +79,42 @@ def _tried(residual: Residual, before: Complexes, known: Complexes, way: _Way) -
         return None
     phases = tuple(layout.phase[channels % layout.size].tolist()) if len(channels) == 1 else ()
     amount = np.angle(factor) if cause is Cause.CLOCK else abs(factor) - 1
-    # A clock error is one real parameter, so it gets half the penalty of a complex one.
-    penalty = PER_AMOUNT * (0.5 if cause is Cause.CLOCK else errors.shape[1])
-    return Explanation(cause, cost, penalty, (bus,), phases, float(amount))
+    return Explanation(cause, cost, way.penalty, (bus,), phases, float(amount))
 
 
-def sensor_explanations(residual: Residual, before: Complexes, enough: float) -> Iterator[Explanation]:
-    """The best hypothesis with one faulty device, then with more, until the cost is below `enough`."""
+def _best(
+    residual: Residual, before: Complexes, ways: list[_Way], known: list[int], hopeless: float
+) -> tuple[Explanation, _Way] | None:
+    """The best of some faults, each fitted together with the errors that are `known`."""
+    network = residual.posterior.network
+    clocks = [len(residual.z) + bus for bus in range(network.topology.layout.metered)]
+    along = times_sparse(residual.whitening, network.equations)
+    along = np.hstack([along, times_sparse(along, _directions(residual, clocks))])
+    found = contenders(
+        residual.least_costs(along, [known + way.errors for way in ways]),
+        np.array([way.penalty for way in ways]),
+        lambda k: _tried(residual, before, ways[k], known),
+        hopeless,
+    )
+    best = min(found, key=lambda pair: (pair[1].total, pair[0]), default=None)
+    return best and (best[1], ways[best[0]])
+
+
+def sensor_explanations(
+    residual: Residual, before: Complexes, enough: float, hopeless: float
+) -> Iterator[Explanation]:
+    """The best hypothesis with one faulty device, then with more, until the cost is below `enough`.
+
+    It ends early if no device brings the cost below `hopeless`.
+    """
     layout = residual.posterior.topology.layout
-    ways = [way for bus in range(layout.metered) for way in _ways(residual, bus)]
-    known, so_far = np.zeros((2 * layout.size, 0), complex), None
-    while known.shape[1] <= min(layout.size // 4, 6):
-        tried = [(found, way) for way in ways if (found := _tried(residual, before, known, way))]
-        if not tried:
-            return
-        best, way = min(tried, key=lambda pair: pair[0].total)
+    ways, known, so_far = list(_ways(residual)), list[int](), None
+    while (
+        ways
+        and len(known) <= min(layout.size // 4, 6)
+        and (found := _best(residual, before, ways, known, hopeless))
+    ):
+        best, way = found
         if so_far is not None:
             if best.cost > 0.9 * so_far.cost:
                 return
@@ -81,12 +123,13 @@ def sensor_explanations(residual: Residual, before: Complexes, enough: float) ->
         yield best
         if best.cost < enough:
             return
-        known, so_far = np.hstack([known, way[2]]), best
+        known, so_far = known + way.errors, best
         # Clocks slip together. But two wrong currents, or two wrong voltages side by side, look just like a
         # change of the line between them.
-        far = residual.posterior.topology.hops[way[1]] > 2
+        far = residual.posterior.topology.hops[way.bus] > 2
         ways = [
             one
             for one in ways
-            if one[0] is way[0] is Cause.CLOCK or (one[0] is way[0] is Cause.VOLTAGE_GAIN and far[one[1]])
+            if one.cause is way.cause
+            and (way.cause is Cause.CLOCK or (way.cause is Cause.VOLTAGE_GAIN and far[one.bus]))
         ]

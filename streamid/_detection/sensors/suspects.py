@@ -46,7 +46,8 @@ def checked(
             posterior=baseline.posterior.with_gains_loosened(),
             ignored=baseline.ignored & (layout.bus[: layout.size] != bus),
         )
-        if trial.residual(recent).cost - without > limits.evidence / 2:
+        with_it = trial.residual(recent)
+        if with_it.cost - without > limits.evidence / 2:
             suspect.good_checks = 0
             if not suspect.reported:
                 suspect.reported = True
@@ -58,6 +59,6 @@ def checked(
         if not suspect.reported or suspect.good_checks >= limits.recovery_checks:
             del suspects[bus]
             if suspect.reported:
-                baseline = trial.given(recent)
+                baseline = trial.changed_to(trial.posterior, recent, with_it)
                 outcomes.append(Recovery(suspect.good_since_s, now_s, bus))
     return baseline, outcomes

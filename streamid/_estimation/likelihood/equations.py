@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from streamid._core.arrays import Complexes, Mask, Reals
+from streamid._core.caching import cached_property
 from streamid._estimation.likelihood.structure import Edge, Topology, Wiring
+from streamid._estimation.likelihood.triangular import Folded
 from streamid._network.kron import kron_reduced
 from streamid._network.topology import chords
 
@@ -132,6 +133,23 @@ class Equations:
         """R (n, 2n), with R z = 0 for readings z = (I, V) without noise."""
         return np.hstack([np.diag(self.gains[: self.size]), -self.admittance * self.gains[self.size :]])
 
+    def noise_root(self, variance: Reals) -> Complexes:
+        """The lower triangle L with L Lᴴ = R N Rᴴ, for noise of this `variance` (2n,) in the readings.
+
+        The last one is kept, since the detector asks again for that of the fit.
+        """
+        for earlier, lower in self._last_noise_root[:]:
+            if earlier is variance:
+                return lower
+        root = self.equations * np.sqrt(variance)
+        lower = Folded.of(root[:, : self.size], root[:, self.size :]).lower
+        self._last_noise_root[:] = [(variance, lower)]
+        return lower
+
+    @cached_property
+    def _last_noise_root(self) -> list[tuple[Reals, Complexes]]:
+        return []
+
     @cached_property
     def _derivatives(self) -> tuple[Complexes, Complexes]:
         """U of `sensitivity`, and each term's currents (elements, terms, width) per volt across."""
@@ -145,6 +163,12 @@ class Equations:
     def true_voltages(self, z: Complexes) -> Complexes:
         """At all terminals, from readings z (2n, m)."""
         return self.everywhere(z[self.size :] * self.gains[self.size :, None])
+
+    def element_currents(self, z: Complexes) -> Complexes:
+        """(elements, width): those that the voltages of the readings z (2n,) drive."""
+        return _products(self.element_admittances, self.topology.across(self.true_voltages(z[:, None])))[
+            ..., 0
+        ]
 
     def sensitivity(self, z: Complexes) -> tuple[Complexes, Complexes]:
         """U (n, p) and D (p, m): a change δ of the values takes U diag(δ) D off R z, for z (2n, m)."""

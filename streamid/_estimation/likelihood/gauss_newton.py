@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
 from streamid._core.arrays import Complexes, Reals
+from streamid._core.caching import cached_property
 from streamid._estimation.likelihood import triangular
 from streamid._estimation.likelihood.equations import Equations
 from streamid._estimation.regression.noise import Noise
@@ -42,6 +42,11 @@ def whitener(root: Complexes) -> Complexes:
     """L⁻¹, where L Lᴴ = root rootᴴ. The product is never formed, as it would square the condition number."""
     upper = _lapack("geqrf", root.conj().T, lwork=32 * len(root), overwrite_a=int(np.iscomplexobj(root)))
     return _lapack("trtri", np.triu(upper[: len(root)])).conj().T
+
+
+def inverse_of(lower: Complexes) -> Complexes:
+    """Of a lower triangle."""
+    return _lapack("trtri", lower.T).T
 
 
 def _scaled_cholesky(matrix: Complexes | Reals, ridge: float) -> tuple[Complexes, Reals]:
@@ -134,7 +139,7 @@ class Fit:
 
     @cached_property
     def _whitening(self) -> Complexes:
-        return whitener(self.network.equations * np.sqrt(self.data.noise.variance))
+        return inverse_of(self.network.noise_root(self.data.noise.variance))
 
     @cached_property
     def residual(self) -> Complexes:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from streamid._core.arrays import Complexes, Indices, Reals
+from streamid._core.caching import cached_property
 from streamid._estimation.likelihood.equations import Equations, positive_sequence
 from streamid._estimation.likelihood.gauss_newton import Data, Fit, Prior, whitener
+from streamid._estimation.likelihood.spread import Explicit, Spread, Widened
 from streamid._estimation.likelihood.structure import Edge, Topology
 
 # How far an instrument transformer is taken to wander between one stretch of data and the next.
@@ -21,14 +21,14 @@ _CLEAR_DEVIATIONS = 4
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """A network whose values have the complex covariance spread spreadᴴ; `spread` is (p, at least p)."""
+    """A network whose values have the complex covariance S Sᴴ, for the `spread` S (p, at least p)."""
 
     network: Equations
-    spread: Complexes
+    spread: Spread
 
     @classmethod
     def of(cls, fit: Fit) -> Posterior:
-        return cls(fit.network, fit.root.conj().T)
+        return cls(fit.network, Explicit(np.conj(fit.root.T, order="C")))
 
     @property
     def topology(self) -> Topology:
@@ -36,15 +36,22 @@ class Posterior:
 
     @cached_property
     def prior(self) -> Prior:
-        return Prior(self.network.values, whitener(self.spread))
+        return Prior(self.network.values, whitener(self.spread.multiplied_out()))
 
     @cached_property
     def scalar_deviations(self) -> Reals:
         """The complex standard deviation of each element's positive-sequence value."""
+        return self.deviations_of(np.arange(len(self.topology.elements)))
+
+    def deviations_of(self, elements: Indices) -> Reals:
+        """Those of `scalar_deviations`, without the work for the other elements."""
         topology = self.topology
         units = np.einsum("tp,tq->tpq", topology.basis, topology.basis).astype(complex)
-        weights = positive_sequence(units[None], topology.phases[:, None]) * topology.has_term
-        return np.asarray(np.linalg.norm(weights[:, None] @ self.spread[topology.positions], axis=(1, 2)))
+        weights = (
+            positive_sequence(units[None], topology.phases[elements, None]) * topology.has_term[elements]
+        )
+        rows = self.spread.rows(topology.positions[elements])
+        return np.asarray(np.linalg.norm(weights[:, None] @ rows, axis=(1, 2)))
 
     @cached_property
     def plain(self) -> tuple[Complexes, Reals]:
@@ -59,7 +66,7 @@ class Posterior:
             return self.network.scalars, self.scalar_deviations
         present = topology.has_term
         # A root of each element's covariance, since its square may be singular to rounding.
-        rows = self.spread[topology.positions] * present[:, :, None]
+        rows = self.spread.rows(topology.positions) * present[:, :, None]
         rows = np.concatenate([rows, np.eye(present.shape[1]) * ~present[:, :, None]], axis=2)
         lower = np.asarray(np.linalg.qr(rows.conj().mT, mode="r")).conj().mT
         both = np.stack(
@@ -76,25 +83,33 @@ class Posterior:
     @cached_property
     def shunt_s(self) -> float:
         """The size, per phase, of the lines' charging and of all the shunts that are clearly there."""
-        topology, sizes = self.topology, np.abs(self.network.scalars)
+        topology = self.topology
+        shunts = np.flatnonzero(topology.is_shunt & ~topology.fits_ratio)
         spread_s = 0 if topology.charging_s is None else topology.charging_s.sum() / topology.layout.width
-        return float(
-            sizes[
-                topology.is_shunt
-                & ~topology.fits_ratio
-                & (sizes > _CLEAR_DEVIATIONS * self.scalar_deviations)
-            ].sum()
-            + spread_s
-        )
+        if not shunts.size:
+            return float(spread_s)
+        sizes = np.abs(self.network.scalars[shunts])
+        return float(sizes[sizes > _CLEAR_DEVIATIONS * self.deviations_of(shunts)].sum() + spread_s)
+
+    @cached_property
+    def after_wander(self) -> Posterior:
+        """The same as `with_gains_loosened`, but with a square matrix for its spread, which is quicker to
+        use.
+        """
+        matrix, gains = self.spread.multiplied_out(), 2 * self.network.size
+        if matrix.shape[1] > len(matrix) or matrix[gains:, :gains].any():
+            matrix = np.asarray(np.linalg.qr(matrix[::-1].T, mode="r")).T[::-1, ::-1]
+        # The first columns of an upper triangle concern only the gains, so the wander joins them.
+        matrix, own = np.array(matrix, complex, order="C"), matrix[:gains, :gains]
+        matrix[:gains, :gains] = np.linalg.cholesky(own @ own.conj().T + GAIN_WANDER**2 * np.eye(gains))
+        return replace(self, spread=Explicit(matrix))
 
     def given(self, data: Data) -> Fit:
         return Fit(self.network, data, self.prior).converged()
 
     def loosened(self, parameters: Indices, deviation: Reals | float) -> Posterior:
         """With an independent error added to each of some parameters."""
-        more = np.zeros((len(self.spread), len(parameters)))
-        more[parameters, np.arange(len(parameters))] = deviation
-        return replace(self, spread=np.hstack([self.spread, more]))
+        return replace(self, spread=Widened(self.spread, parameters, deviation))
 
     def with_gains_loosened(self, deviation: float = GAIN_WANDER) -> Posterior:
         return self.loosened(np.arange(2 * self.network.size), deviation)
@@ -129,9 +144,9 @@ class Posterior:
     def with_element(self, element: Edge, value: complex, deviation: float) -> Posterior:
         """With a new element, or with this value added to one that is known."""
         new = self.network.with_element(element, value)
-        added = new.values[len(self.spread) :]
+        added = new.values[len(self.network.values) :]
         if element not in self.topology.elements:
-            return Posterior(new, block_diag(self.spread, deviation * np.eye(len(added))))
+            return Posterior(new, self.spread).loosened(new.topology.parameters_of(-1), deviation)
         parameters = self.topology.parameters_of(self.topology.elements.index(element))
         values = self.network.values.copy()
         values[parameters] += added

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammainccinv
 
 from streamid._core.arrays import Complexes, Indices, Mask, Reals
+from streamid._core.caching import cached_property
 from streamid._estimation.likelihood.equations import Equations, positive_sequence
 from streamid._estimation.likelihood.gauss_newton import Fit
 from streamid._estimation.likelihood.structure import GROUND, Edge, Topology, Wiring
