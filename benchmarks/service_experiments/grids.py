@@ -8,7 +8,7 @@ import streamid_sim as sim
 from aiokafka.partitioner import DefaultPartitioner
 
 from service_experiments.rig import PARTITIONS
-from streamid._core.frames import Frames
+from streamid._core.frames import joined
 from streamid._io.decoding.batches import encode_batch
 from streamid._io.decoding.table import to_table
 from streamid._service.checkpoints.checkpoint import Bookmark, Checkpoint
@@ -55,7 +55,7 @@ class Template:
             return self._batches(encode, False)
         row = round(closes_at_s * RATE_HZ)
         batch, first = row // BATCH_ROWS, row - row % BATCH_ROWS
-        across = encode(_joined([self.steady[first:row], self._closed[row : first + BATCH_ROWS]]))
+        across = encode(joined([self.steady[first:row], self._closed[row : first + BATCH_ROWS]]))
         return [*self._batches(encode, False)[:batch], across, *self._batches(encode, True)[batch + 1 :]]
 
     @cache  # noqa: B019 (a template lasts as long as the process)
@@ -110,8 +110,3 @@ def seed_state(site, templates, group=None):
             if DefaultPartitioner()(grid.encode(), partitions, partitions) == partition:
                 writes += store.checkpoint(grid, template.checkpoint(grid), both_slots=True)
         site.send([(key.encode(), value) for key, value in writes], "state", partition)
-
-
-def _joined(chunks):
-    time_s, v, i = (np.concatenate([getattr(c, name) for c in chunks]) for name in ("time_s", "v", "i"))
-    return Frames(time_s, chunks[0].terminals, v, i)

@@ -113,3 +113,11 @@ class Frames:
         v, i = np.full((2, len(self), len(terminals)), MISSING)
         v[:, to], i[:, to] = self.v[:, source], self.i[:, source]
         return Frames(self.time_s, terminals, v, i)
+
+
+def joined(chunks: Sequence[Frames]) -> Frames:
+    """The rows of some frames of the same terminals, one after another."""
+    if len(chunks) == 1:
+        return chunks[0]
+    time_s, v, i = map(np.concatenate, zip(*[(f.time_s, f.v, f.i) for f in chunks], strict=True))
+    return Frames(time_s, chunks[0].terminals, v, i)

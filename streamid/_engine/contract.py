@@ -118,6 +118,10 @@ class Tracker(Protocol):
         Times rise, except that after `Engine.rewind` they may start again from an earlier one.
         """
 
+    @property
+    def notice_s(self) -> float:
+        """The least stream time from a change's first frame to the one that decides its alarm."""
+
     def glance(self, frames: Frames) -> Reals | None:
         """A quick measure of the last of these frames, which need not be the next ones. It changes nothing.
 

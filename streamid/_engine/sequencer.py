@@ -87,6 +87,10 @@ class Sequencer:
             return []
         return [terminal for terminal in terminals if (terminal.bus, terminal.phase) not in self._known]
 
+    @property
+    def notice_s(self) -> float:
+        return self._tracker.notice_s if self._tracker and self._frames else 0.0
+
     def glance(self, frames: Frames) -> Reals | None:
         """At frames that are yet to be offered: see `Tracker.glance`."""
         return self._tracker.glance(frames) if self._tracker and self._frames else None

@@ -81,6 +81,10 @@ class BlindTracker:
             screen.fresh(_readings(frames[:rows]))
         return Watched(rows, events)
 
+    @property
+    def notice_s(self) -> float:
+        return (self._known.monitor.detector.limits.verdict_frames - 1) * self._period_s
+
     def glance(self, frames: Frames) -> Reals | None:
         monitor = self._known.monitor
         if not monitor.watches_frames:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 from collections import Counter
 from copy import copy
 from dataclasses import dataclass, field, replace
@@ -98,15 +99,17 @@ class Intake:
             self.newest = z[-1].copy()
         return Rows(frames.time_s[places], z, places, count, frozen[count - 1])
 
-    def level(self, frames: Frames, count: int) -> Complexes:
-        """(2n,): about the mean of the last `count` rows that `take` would give. A missing reading is 0."""
+    def level(self, frames: Frames, count: int, scale: float) -> Complexes:
+        """(2n,): about the mean of the last `count` rows that `take` would give, times `scale`."""
         rows = np.concatenate((frames.i[-count:], frames.v[-count:]), axis=1)
         for error in self.errors.values():
             rows = error.undone(rows)
-        z = np.add.reduce(rows)
-        z[np.isnan(z)] = 0
-        along = complex(z[len(self.terminals) :].conj().dot(self.pattern)) or 1
-        return np.asarray(z * (along / abs(along) / len(rows)))
+        z: Complexes = np.add.reduce(rows)
+        volts = z[len(self.terminals) :]
+        if cmath.isnan(along := complex(np.vdot(volts, self.pattern))):
+            along = complex(np.vdot(np.nan_to_num(volts), self.pattern))
+        z *= cmath.rect(scale / len(rows), cmath.phase(along))
+        return z
 
     def _is_plain(self, z: Complexes) -> bool:
         """Whether these frames only need turning: none of their readings is missing, dead, frozen or wrong.

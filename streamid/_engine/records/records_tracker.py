@@ -112,14 +112,19 @@ class RecordsTracker:
                 )
         return Watched(done, events)
 
+    @property
+    def notice_s(self) -> float:
+        return self._monitor.windows.wait * self._period_s
+
     def glance(self, frames: Frames) -> Reals | None:
         intake, monitor = self._intake, self._monitor
         if intake is None or (view := monitor.view) is None:
             return np.empty(0)
         if monitor.suspicion or monitor.deferred:
             return None
-        level = intake.level(frames.on(intake.terminals), monitor.windows.recent)
-        return np.asarray(view.trigger.dot(level.view(float)[view.model.at.used]) / math.sqrt(view.threshold))
+        level = intake.level(frames.on(intake.terminals), monitor.windows.recent, view.threshold**-0.5)
+        whitened: Reals = view.trigger.dot(level.view(float)[view.model.at.used])
+        return whitened
 
     def _admit(self, terminals: tuple[Terminal, ...]) -> None:
         hookups = recorded_hookups(self._records, terminals)

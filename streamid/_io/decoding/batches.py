@@ -8,6 +8,7 @@ Further lists there name the terminals that have no channel for a current, or no
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -145,9 +146,10 @@ def _compact_stencil(table: pa.Table, data: bytes, terminals: tuple[Terminal, ..
             np.frombuffer(data, float, rows, time_place),
             np.frombuffer(data, float, 2 * cells, v_place),
         )
-        if not all(0 <= one_s < MAX_TIME_S for one_s in time_s.tolist()):
+        times_s = time_s.tolist()
+        if not (min(times_s) >= 0 and max(times_s) < MAX_TIME_S and math.isfinite(sum(times_s))):
             return _opened(data, needs_currents=False)[0]  # which names the fault
-        if np.abs(parts).max() <= MAX_NUMBER:  # so there is no NaN either
+        if np.vdot(parts, parts) <= MAX_NUMBER**2:  # so none is too large, and none is NaN
             phasors = parts.view(complex).reshape(2, rows, -1)
             return Frames(time_s, terminals, phasors[0], phasors[1])
         v, i = (

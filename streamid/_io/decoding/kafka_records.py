@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+from functools import lru_cache
 
 from streamid._core.errors import InputError
 from streamid._core.frames import Frames
@@ -16,6 +17,7 @@ ARROW_STREAM_START = b"\xff\xff\xff\xff"
 _BRACE = ord("{")
 
 
+@lru_cache(maxsize=1 << 14)
 def decode_grid(key: bytes | None) -> str:
     """The grid that a record's key names.
 

@@ -25,6 +25,7 @@ from statistics import median_low
 
 import numpy as np
 
+from streamid._core.arrays import Reals
 from streamid._core.errors import InputError, SettingsError
 from streamid._core.frames import Frames, Terminal
 from streamid._measurement.alignment.devices import Roster, Sender
@@ -134,6 +135,21 @@ class Aligner:
     def knows(self, terminals: tuple[Terminal, ...]) -> bool:
         """True only if all are enrolled. It is quick, and may be false although they are."""
         return terminals in self._roster.senders
+
+    def is_whole(self, terminals: tuple[Terminal, ...]) -> bool:
+        """True only if these are known PMUs' terminals, and no others are waited for."""
+        sender = self._roster.senders.get(terminals)
+        return bool(sender and not self._expected & ~sender.mask and all(one.angles for one in terminals))
+
+    def is_in_stride(self, time_s: Reals) -> bool:
+        """Whether whole rows of these times follow on so evenly that, however batched, none would wait."""
+        if self._pending.times_s or len(self._recent_s) < _FRAMES_FOR_STEP:
+            return False
+        time_s = np.concatenate((self._recent_s[-_FRAMES_FOR_STEP:], time_s))
+        steps_s = time_s[1:] - time_s[:-1]
+        least_s, most_s = float(steps_s.min()), float(steps_s.max())
+        is_even = least_s > SAME_INSTANT_S and most_s <= min(_USUAL_STEP * least_s, _LEAST_REACH_S)
+        return is_even and len(steps_s) * (most_s - least_s) <= max(self.wait_s, least_s)
 
     def would_return(self, frames: Frames) -> bool:
         """Whether this batch alone might take the time back."""

@@ -39,8 +39,6 @@ MAX_WAITING_PHASORS = 1 << 19
 # Watching a second's frames costs little more than watching a tenth of one. So the calm grids of a process
 # take turns, at this rate for all together. Where that is often enough for every batch, none has to rest.
 TURNS_PER_S, LEAST_REST_S, LONGEST_REST_S = 150, 0.1, 2.0
-# 10 s of a 33-bus feeder. More than that is a backlog, and is watched at once.
-MOST_RESTING_PHASORS = 1 << 14
 
 References = Callable[[str], Records]
 
@@ -291,7 +289,9 @@ class Fleet:
             try:
                 decoded = decode_record(value, max_bytes, needs_currents)
                 pipeline = pipeline or self._admit(grid, record.partition)
-                if pipeline.accept(decoded, first, max(record.timestamp or 0, 0) / 1000):
+                sent_s = max(record.timestamp or 0, 0) / 1000
+                is_held = grid in self.resting and pipeline.hold(decoded, first, sent_s)
+                if is_held or pipeline.accept(decoded, first, sent_s):
                     self._heard_at_s[grid] = self._now_s
             except Exception as error:
                 self._reject_for(error, record, grid)
@@ -310,9 +310,7 @@ class Fleet:
         grid, rest_s = pipeline.grid, len(self._status.grids) / TURNS_PER_S
         if self.aside and rest_s > LEAST_REST_S:
             self._guarded(pipeline, pipeline.look_out, records)
-            waiting = pipeline.state.waiting
-            may_wait = waiting and waiting.phasors <= MOST_RESTING_PHASORS and not pipeline.state.engine.busy
-            if may_wait and pipeline.is_calm:
+            if pipeline.may_rest:
                 self.behind[grid] = records
                 if grid not in self.resting:
                     self.resting[grid] = time.monotonic() + min(rest_s, LONGEST_REST_S)

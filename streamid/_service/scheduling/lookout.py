@@ -6,22 +6,29 @@ alarm, once the grid's rest is over.
 
 from __future__ import annotations
 
+import math
+
 from streamid._core.arrays import Reals
 from streamid._core.frames import Frames
 from streamid._engine.sequencer import Sequencer
 
 
 class Lookout:
-    """Compares each batch of one grid with the one before. None of it is checkpointed."""
+    """Compares one grid's newest frames with those at the last look. None of it is checkpointed."""
 
     def __init__(self) -> None:
         self.is_stirred = False  # from a sign of a change until the engine has watched all that waits
         self._last: Frames | None = None
         self._level: Reals | None = None  # of `_last`, while the engine's model stands
+        self._shown_s = self._look_by_s = -math.inf
 
     def look(self, engine: Sequencer, newest: Frames | None) -> None:
         """`newest` is None if the last thing that waits is no frames."""
+        shown_s, self._shown_s = self._shown_s, newest.time_s.item(-1) if newest else -math.inf
+        if shown_s <= self._shown_s and 2 * self._shown_s - shown_s <= self._look_by_s:
+            return  # the next batch will be soon enough
         last, before, self._last, self._level = self._last, self._level, newest, None
+        self._look_by_s = self._shown_s + engine.notice_s
         if self.is_stirred or last is None or newest is None:
             self.is_stirred = True
             return
@@ -34,5 +41,5 @@ class Lookout:
             self.is_stirred = not moved.dot(moved) < 1
 
     def stepped(self, is_behind: bool) -> None:
-        """The engine has gone on, and may have another model now."""
-        self._level, self.is_stirred = None, self.is_stirred and is_behind
+        """The engine has gone on. It may have another model now, or be about to decide on an alarm."""
+        self._level, self._look_by_s, self.is_stirred = None, -math.inf, self.is_stirred and is_behind

@@ -33,6 +33,7 @@ from streamid._service.reports import Metrics, Output
 from streamid._service.scheduling.fit_threads import LONG_FIT_S, Timed, rush, timed
 from streamid._service.scheduling.grid_state import RECENT_FRAMES, GridState
 from streamid._service.scheduling.intake.admission import FalseStartError, admitted, take_in
+from streamid._service.scheduling.intake.held_batches import HeldBatches
 from streamid._service.scheduling.intake.meter_bypass import MeterBypass
 from streamid._service.scheduling.lookout import Lookout
 from streamid._service.scheduling.waiting import Waiting
@@ -45,6 +46,8 @@ STALE_METERS_S = 2 * DAY_S
 LONGEST_ADOPTION_S = 60.0
 # From here on, compressing a grid's checkpoint would hold up the others' alarms.
 LARGE_TERMINALS = 100
+# 10 s of a 33-bus feeder. More than that is a backlog, and is watched at once.
+MOST_RESTING_PHASORS = 1 << 14
 
 
 class Started(NamedTuple):
@@ -63,7 +66,7 @@ class Pipeline:
     """`accept` aligns input, and its frames wait until `step` or `advance` gives them to the engine.
 
     A fit runs `aside` from the moment that it is asked for; without that executor, here when it is due.
-    The state may be saved between any two calls.
+    A `snapshot` may be taken between any two calls.
     """
 
     def __init__(
@@ -82,7 +85,7 @@ class Pipeline:
         self._bypass, self._observer = MeterBypass(self.state), Observer(self._reference)
         self._engine_figures = self.state.engine.figures()
         self._started: Started | None = None
-        self._lookout = Lookout()
+        self._lookout, self._held = Lookout(), HeldBatches()
         self._engine_offset = 0  # of the frames that the engine was last given
         self._stopwatch, self._record_age_s, self._has_failed = Stopwatch(self._stages()), 0.0, False
         self._start_fit()
@@ -108,9 +111,12 @@ class Pipeline:
         return overdue.future.done() if (overdue := self.overdue) else self.behind
 
     @property
-    def is_calm(self) -> bool:
-        """Whether `look_out` has seen no sign of a change in the frames that wait."""
-        return not self._lookout.is_stirred
+    def may_rest(self) -> bool:
+        """Whether some frames wait, not too many, in which `look_out` has seen no sign of a change."""
+        waiting = self.state.waiting
+        if self._lookout.is_stirred or not waiting or self.state.engine.busy:
+            return False
+        return waiting.phasors + self._held.phasors <= MOST_RESTING_PHASORS
 
     @property
     def is_large(self) -> bool:
@@ -142,6 +148,25 @@ class Pipeline:
 
         Raises `InputError` if it does not fit the grid, which then takes none of it.
         """
+        self._align_held()
+        return self._accept(decoded, offset, sent_s)
+
+    def hold(self, decoded: Reading | Frames, offset: int, sent_s: float) -> bool:
+        """Stands for `accept`, and is far quicker, if it gives True. The input is then a sign of life."""
+        if not isinstance(decoded, Frames) or self._held.phasors > MOST_RESTING_PHASORS:
+            return False
+        return self._held.add(self.state, decoded, offset, sent_s or time.time())
+
+    def snapshot(self) -> Snapshot:
+        self._align_held()
+        return self.state.snapshot()
+
+    def _align_held(self) -> None:
+        for batch in self._held.take(self.state) if self._held.phasors else ():
+            self._accept(batch.frames, batch.offset, batch.sent_s)
+            self.state.tally.records += batch.records - 1
+
+    def _accept(self, decoded: Reading | Frames, offset: int, sent_s: float | None) -> bool:
         state, now_s = self.state, time.time()
         records: Sequence[Reading | Frames]
         try:
@@ -157,21 +182,23 @@ class Pipeline:
 
     def accept_report(self, report: SwitchReport, offset: int = 0) -> None:
         """It takes its place after the frames that have been gathered."""
+        self._align_held()
         self.state.waiting.add_report(report, offset)
         self.state.tally.records += 1
 
     def gather(self, offset: int = 0) -> None:
         """Let the frames wait that single readings have completed, from this offset on."""
-        self._hold(self.state.aligner.collect(), offset)
+        self._queue(self.state.aligner.collect(), offset)
 
     def look_out(self) -> None:
         """Glance at the newest frames that wait."""
         if self.state.waiting:
-            self._lookout.look(self.state.engine, self.state.waiting.newest)
+            self._lookout.look(self.state.engine, self._held.newest or self.state.waiting.newest)
         self._rush_if_stirred()
 
     def step(self) -> list[Output]:
         """Take the engine up to its next adoption, with the fit that it stopped for or with new frames."""
+        self._align_held()
         engine, frames, fit = self.state.engine, None, Timed(None, 0.0)
         messages: list[Message] = []
         if stalled := engine.stalled and engine.job:
@@ -213,10 +240,11 @@ class Pipeline:
 
     def flush(self, offset: int = 0) -> None:
         """Stop waiting for late readings, and let a last model follow the frames that wait."""
+        self._align_held()
         aligner = self.state.aligner
         for frames in self.state.probation.at_silence(aligner):
-            self._hold(aligner.push(frames), offset)
-        self._hold([*aligner.flush(), None], offset)
+            self._queue(aligner.push(frames), offset)
+        self._queue([*aligner.flush(), None], offset)
 
     def fall_silent(self, offset: int = 0) -> None:
         """Flush, and say after the last model that the stream is stale."""
@@ -254,6 +282,7 @@ class Pipeline:
 
     def restart(self, error: Exception, now_s: float) -> list[Output]:
         """Begin again with a new engine, since nothing is known of one that has raised."""
+        self._align_held()
         state, fresh = self.state, self._new_state()
         state.tally.failures, self._has_failed = state.tally.failures + 1, True
         state.aligner.collect()
@@ -334,7 +363,7 @@ class Pipeline:
         engine = Sequencer(self.grid, self._settings, self._reference)
         return GridState(self._settings, self._reference.fingerprint, Aligner(self._config.wait_s), engine)
 
-    def _hold(self, aligned: Sequence[Frames | None], offset: int) -> None:
+    def _queue(self, aligned: Sequence[Frames | None], offset: int) -> None:
         for frames in aligned:
             self._bypass.queue(frames, offset)
 

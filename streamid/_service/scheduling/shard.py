@@ -277,8 +277,8 @@ class Shard:
         return max(self.position, self._used_before.get(grid, 0))
 
     def _checkpoint(self, grid: str) -> Checkpoint:
-        state, cursors = self._fleet.pipelines[grid].state, sorted(self.cursors.get(grid, {}).items())
-        return Checkpoint(self._offset_of(grid), state.snapshot(), cursors, self.topic_id)
+        pipeline, cursors = self._fleet.pipelines[grid], sorted(self.cursors.get(grid, {}).items())
+        return Checkpoint(self._offset_of(grid), pipeline.snapshot(), cursors, self.topic_id)
 
     def _is_other_topic(self, topic_id: str) -> bool:
         return bool(topic_id and self.topic_id) and topic_id != self.topic_id

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamid._core.frames import Frames
+from streamid._core.frames import Frames, joined
 from streamid._engine.control_room.switch_report import SwitchReport
 from streamid._measurement.moments.blocks import next_tick_s
 
@@ -99,7 +99,4 @@ class Waiting:
                 runs[0], frames = Run(offset, frames[rows:]), frames[:rows]
             taken.append(frames)
             self.phasors -= frames.v.size
-        if len(taken) == 1:
-            return taken[0]
-        time_s, v, i = map(np.concatenate, zip(*((f.time_s, f.v, f.i) for f in taken), strict=True))
-        return Frames(time_s, terminals, v, i)
+        return joined(taken)

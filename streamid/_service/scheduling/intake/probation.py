@@ -40,6 +40,11 @@ class Probation:
     taken: int = 0  # records that the grid has taken in, counted up to two
     held: int = 0  # records that were held back, whatever became of them
 
+    @property
+    def is_idle(self) -> bool:
+        """Whether a batch that follows on in time, from terminals that are known, would simply pass."""
+        return self.taken > 1 and self.ahead is None and self.behind is None
+
     def has_joined(self, new: Sender, frames: Frames, step_s: float) -> list[Frames]:
         """Notes a record with `new` terminals. Gives all of theirs if they have now lasted, else none."""
         earlier = self.newcomers.pop(new, [])
