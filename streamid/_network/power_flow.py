@@ -16,6 +16,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from streamid._core.arrays import Complexes, Reals
+from streamid._core.precedence import give_way
 from streamid._network.nodal import NodalEquations, Sparse, SparseEntries, entries_of
 
 _MOST_STEPS, _MOST_FACTORISATIONS = 40, 12
@@ -29,6 +30,7 @@ class NoSolutionError(ArithmeticError):
 def _real(
     shape: tuple[int, int], linear: Sequence[SparseEntries], conjugate: Sequence[SparseEntries]
 ) -> Sparse:
+    give_way()
     rows, columns, values = [], [], []
     for parts, sign in ((linear, 1), (conjugate, -1)):
         for row, column, value in parts:

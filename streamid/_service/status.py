@@ -60,6 +60,13 @@ class GridView:
     progress: Progress = field(default_factory=Progress)
 
 
+class LineSamples(NamedTuple):
+    """A model's lines and transformers, and the text of each of their gauges."""
+
+    branches: object
+    texts: list[str]
+
+
 @dataclass
 class ServiceStatus:
     """The worker writes and the event loop reads, with no lock: a view is only ever replaced whole."""
@@ -76,6 +83,7 @@ class ServiceStatus:
     blind_partitions: dict[int, str] = field(default_factory=dict)  # of the input, each with a fault's key
     configured_grids: tuple[str, ...] = ()
     max_grids: int | None = None
+    line_samples: dict[str, LineSamples] = field(default_factory=dict)  # as at the last scrape
 
     @property
     def trouble(self) -> str | None:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from streamid._core.arrays import Reals
+from streamid._core.precedence import give_way
 
 _RIDGE = 1e-13
 # A direction with less than this share of the prior's information is not worth keeping.
@@ -23,6 +24,7 @@ class Whitener(NamedTuple):
 
     @classmethod
     def of(cls, covariance: Reals) -> Whitener:
+        give_way()
         scale = 1 / np.sqrt(covariance.diagonal() + 1e-300)
         scaled = covariance * scale[:, None] * scale
         scaled.flat[:: len(scale) + 1] += _RIDGE * len(scale)

@@ -16,6 +16,7 @@ from contextlib import AsyncExitStack, nullcontext
 from dataclasses import dataclass
 
 from streamid._core.messages import Event
+from streamid._core.precedence import pressing
 from streamid._service.archiving import Archiving
 from streamid._service.checkpoints.homes import Homes
 from streamid._service.checkpoints.state_reader import read_partition, refusing_newer
@@ -188,7 +189,7 @@ class Lease:
 
     async def _commit(self, transaction: Transaction, outputs: Sequence[Encoded]) -> None:
         started_s, figures = time.monotonic(), self._around.service_status.figures
-        with self._work.aside.giving_way() if self._commits_event else nullcontext():
+        with pressing() if self._commits_event else nullcontext():
             await self._committer.commit(outputs, transaction.state)
         self.published = transaction.position
         count(figures, "streamid_transactions_total")

@@ -10,6 +10,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
 from aiokafka.errors import CommitFailedError, ConsumerStoppedError, IllegalStateError, OffsetOutOfRangeError
 
+from streamid._core.precedence import pressing
 from streamid._service.kafka.clients import CONNECTION_ERRORS, reader_client
 from streamid._service.kafka.input_health.fetches import FetchWatch
 from streamid._service.kafka.input_health.idleness import NO_PARTITIONS, watch_idleness
@@ -190,7 +191,7 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
 
         work = self._around.work
         if polled or any(fleet.stalled for fleet in fleets):
-            with work.aside.giving_way():
+            with pressing():
                 await work(watch)
         for partition, lease in self._leases.items():
             if is_settled and not (lease.recovering or self._is_full):
@@ -205,7 +206,7 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         leases, work = self._leases.values(), self._around.work
         fleets = [lease.fleet for lease in leases]
         if self._has_turns_due and not any(lease.has_alarm_under_way for lease in leases):
-            with work.aside.giving_way():
+            with pressing():
                 await work(wake_some, fleets)
         elif any(fleet.stalled for fleet in fleets):
             await work(refresh_some, fleets)

@@ -9,7 +9,7 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from importlib.metadata import version
-from itertools import accumulate
+from itertools import accumulate, chain
 
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
@@ -17,6 +17,7 @@ from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 
 from streamid._core.messages import Pair
+from streamid._core.precedence import background, give_way
 from streamid._service.metrics.figures import MEANINGS, PROCESS_MEANINGS
 from streamid._service.metrics.line_gauges import detail_text
 from streamid._service.metrics.watch_state import blindness, model_age_s
@@ -36,9 +37,10 @@ Views = Mapping[str, GridView]
 def exposition(service_status: ServiceStatus, accept: str = "", detail: bool = True) -> tuple[bytes, str]:
     """A scrape in the format that the Accept header asks for, and its content type."""
     encode, content_type = choose_encoder(accept)
-    # The detail goes first, because OpenMetrics closes with a mark.
-    text = detail_text(service_status.grids.copy()) if detail else ""
-    return text.encode(errors="replace") + encode(registry_for(service_status)), content_type
+    with background():
+        # The detail goes first, because OpenMetrics closes with a mark.
+        text = detail_text(service_status.grids.copy(), service_status.line_samples) if detail else ""
+        return text.encode(errors="replace") + encode(registry_for(service_status)), content_type
 
 
 def registry_for(service_status: ServiceStatus) -> CollectorRegistry:
@@ -61,9 +63,10 @@ class _BoardCollector(Collector):
         build.add_metric([_VERSION], 1)
         yield build
         yield from _of_process(self._status)
-        yield from _figures(views)
-        yield from _watch(self._status, views)
-        yield from (_durations(views), _peaks(views), _events(views), _faults(views), _differences(views))
+        others = (family_of(views) for family_of in (_durations, _peaks, _events, _faults, _differences))
+        for family in chain(_figures(views), _watch(self._status, views), others):
+            give_way()
+            yield family
 
 
 def _family(name: str, meaning: str, *labels: str) -> CounterMetricFamily | GaugeMetricFamily:

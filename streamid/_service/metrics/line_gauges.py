@@ -9,27 +9,30 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
-from itertools import islice
+from itertools import chain, islice
 
-from streamid._core.messages import CapacitorState, SwitchState
+from streamid._core.messages import CapacitorState, Model, SwitchState
+from streamid._core.precedence import give_way
 from streamid._service.http.page.sketch import branches_of
 from streamid._service.metrics.figures import is_unlike_records
-from streamid._service.status import GridView
+from streamid._service.status import GridView, LineSamples
 
 # Per grid. The records may have 30,000 lines, and Prometheus keeps some kilobytes for every series.
 MOST_LINES = 2000
 MOST_OF_A_KIND = 200
 
 _OF_LINES = {
-    "r_ohm": ("resistance", "A line's resistance, while the model is ready."),
-    "x_ohm": ("reactance", "A line's reactance, while the model is ready."),
-    "r_std_ohm": ("resistance_stddev", "The standard deviation of the resistance."),
-    "x_std_ohm": ("reactance_stddev", "The standard deviation of the reactance."),
+    "r_ohm": ("streamid_line_resistance_ohms", "A line's resistance, while the model is ready."),
+    "x_ohm": ("streamid_line_reactance_ohms", "A line's reactance, while the model is ready."),
+    "r_std_ohm": ("streamid_line_resistance_stddev_ohms", "The standard deviation of the resistance."),
+    "x_std_ohm": ("streamid_line_reactance_stddev_ohms", "The standard deviation of the reactance."),
 }
 
 
-def detail_text(views: Mapping[str, GridView]) -> str:
-    return "".join([*_of_meters(views), *_of_lines(views), *_of_states(views), *_of_taps_and_supply(views)])
+def detail_text(views: Mapping[str, GridView], known: dict[str, LineSamples]) -> str:
+    """`known` is brought up to date. With records, a grid's lines stay as they are for ten minutes."""
+    parts = _of_meters(views), _of_lines(views, known), _of_states(views), _of_taps_and_supply(views)
+    return "".join(chain(*parts))
 
 
 def _of_meters(views: Mapping[str, GridView]) -> Iterator[str]:
@@ -43,17 +46,32 @@ def _of_meters(views: Mapping[str, GridView]) -> Iterator[str]:
     yield _gauge("streamid_pmu_completeness_ratio", "The share of recent frames with its reading.", shares)
 
 
-def _of_lines(views: Mapping[str, GridView]) -> Iterator[str]:
+def _of_lines(views: Mapping[str, GridView], known: dict[str, LineSamples]) -> Iterator[str]:
+    samples = []
+    for grid, view in views.items():
+        # A model that is learning tries other lines at each refresh, and every one would be a new series.
+        if (model := view.model) and model.status == "ready":
+            own, branches = known.get(grid), (model.lines, model.transformers)
+            if own is None or own.branches != branches:
+                give_way()
+                own = known[grid] = LineSamples(branches, _line_samples(grid, model))
+            samples.append(own.texts)
+    for grid in known.keys() - views.keys():
+        known.pop(grid, None)
+    for k, (name, meaning) in enumerate(_OF_LINES.values()):
+        yield _gauge(name, meaning, {})
+        yield from (texts[k] for texts in samples)
+
+
+def _line_samples(grid: str, model: Model) -> list[str]:
     lines = {
         f"from={_quoted(a)},grid={_quoted(grid)},to={_quoted(b)}": line
-        for grid, view in views.items()
-        # A model that is learning tries other lines at each refresh, and every one would be a new series.
-        if view.model and view.model.status == "ready"
-        for (a, b), line in islice(branches_of(view.model).items(), MOST_LINES)
+        for (a, b), line in islice(branches_of(model).items(), MOST_LINES)
     }
-    for field, (name, meaning) in _OF_LINES.items():
-        values = {labels: getattr(line, field) for labels, line in lines.items()}
-        yield _gauge(f"streamid_line_{name}_ohms", meaning, values)
+    return [
+        _samples(name, {labels: getattr(line, field) for labels, line in lines.items()})
+        for field, (name, _) in _OF_LINES.items()
+    ]
 
 
 def _of_states(views: Mapping[str, GridView]) -> Iterator[str]:
@@ -95,8 +113,12 @@ def _of_taps_and_supply(views: Mapping[str, GridView]) -> Iterator[str]:
 
 
 def _gauge(name: str, meaning: str, values: Mapping[str, float | None]) -> str:
-    samples = [f"{name}{{{labels}}} {value}\n" for labels, value in values.items() if value is not None]
-    return "".join([f"# HELP {name} {meaning}\n# TYPE {name} gauge\n", *samples])
+    give_way()
+    return f"# HELP {name} {meaning}\n# TYPE {name} gauge\n{_samples(name, values)}"
+
+
+def _samples(name: str, values: Mapping[str, float | None]) -> str:
+    return "".join([f"{name}{{{labels}}} {value}\n" for labels, value in values.items() if value is not None])
 
 
 @lru_cache(maxsize=8192)

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, Future
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
+from streamid._core.precedence import background, give_way, reconsider
 from streamid._engine.contract import Job
 
 Arguments = ParamSpec("Arguments")
@@ -45,6 +46,10 @@ class Turn(Future[Any]):
         self.work: Callable[[], Any] | None = work
         self.due_s, self._queue_changed = due_s, queue_changed
 
+    @property
+    def is_rushed(self) -> bool:
+        return self.due_s == _RUSHED
+
     def done(self) -> bool:
         self.hurry()
         return super().done()
@@ -54,16 +59,20 @@ class Turn(Future[Any]):
         return super().result(timeout)
 
     def hurry(self, due_s: float | None = None) -> None:
-        if self.work and (due_s := time.monotonic() if due_s is None else due_s) < self.due_s:
+        if (due_s := time.monotonic() if due_s is None else due_s) < self.due_s and not super().done():
             with self._queue_changed:
                 self.due_s = due_s
-                self._queue_changed.notify()
+                self._queue_changed.notify_all()
+            if self.is_rushed:
+                reconsider()
 
     def run(self) -> None:
         work, self.work = self.work, None
         if work and self.set_running_or_notify_cancel():
             try:
-                self.set_result(work())
+                with background(lambda: self.is_rushed):
+                    give_way()
+                    self.set_result(work())
             except BaseException as error:
                 self.set_exception(error)
 
@@ -87,19 +96,17 @@ class FitThreads(Executor):
     """Runs quick fits one after another, since side by side they only contend for the interpreter.
 
     All grids ask for their refreshes at the same instant, so the starts are spread over the first part of
-    each fit's delay, the most urgent first. A fit that turns out to be long holds up no other: the next one
-    starts beside it.
+    each fit's delay, the most urgent first. A fit that turns out to be long holds up no other that is due:
+    that one starts beside it. The first idle thread takes each fit, as every thread in use has its own heap.
     """
 
     def __init__(self) -> None:
-        self._threads = ThreadPoolExecutor(MOST_THREADS, thread_name_prefix="streamid-fit")
+        self._changed = threading.Condition()
         self._queue: list[Turn] = []
-        self._queue_changed = threading.Condition()
-        self._door = threading.Lock()
+        self._threads: list[threading.Thread] = []
+        self._running: dict[int, tuple[Turn, float]] = {}  # by the thread's number, each with its start
         self._last_start_s = time.monotonic() - _LONGEST_PUT_OFF_S
-        self._last_has_ended = threading.Event()
-        self._last_has_ended.set()
-        self._giving_way = 0
+        self._is_shut = False
 
     def submit(
         self, job: Callable[Arguments, Result], /, *arguments: Arguments.args, **named: Arguments.kwargs
@@ -108,54 +115,56 @@ class FitThreads(Executor):
         work = partial(job, *arguments, **named)
         delay_s = work.args[0].delay_s if work.func is timed else 0.0
         due_s = time.monotonic() + min(_PUT_OFF_SHARE * delay_s, _LONGEST_PUT_OFF_S)
-        turn = Turn(work, due_s, self._queue_changed)
-        with self._queue_changed:
-            self._threads.submit(self._run_next)
+        turn = Turn(work, due_s, self._changed)
+        with self._changed:
+            if self._is_shut:
+                raise RuntimeError("no fit can start after the shutdown")
             self._queue.append(turn)
-            self._queue_changed.notify()
+            self._keep_one_idle()
         return turn
 
-    @contextmanager
-    def giving_way(self) -> Iterator[None]:
-        """Meanwhile only a rushed fit starts: beside a fit, other threads get half of the interpreter."""
-        with self._queue_changed:
-            self._giving_way += 1
-        try:
-            yield
-        finally:
-            with self._queue_changed:
-                self._giving_way -= 1
-                self._queue_changed.notify()
-
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        with self._queue_changed:
-            queued = list(self._queue)
-        for turn in queued:
-            if cancel_futures:
-                turn.cancel()
-            rush(turn)
-        self._threads.shutdown(wait)
+        with self._changed:
+            for turn in self._queue:
+                if cancel_futures:
+                    turn.cancel()
+                rush(turn)
+            self._is_shut = True
+            self._changed.notify_all()
+        for thread in self._threads if wait else ():
+            thread.join()
 
-    def _run_next(self) -> None:
-        with self._door:
-            self._last_has_ended.wait(LONG_FIT_S)
-            turn = self._take_when_due()
-            has_ended = self._last_has_ended = threading.Event()
-        try:
+    def _keep_one_idle(self) -> None:
+        if self._queue and len(self._running) == (number := len(self._threads)) < MOST_THREADS:
+            name = f"streamid-fit_{number}"
+            self._threads.append(threading.Thread(target=self._serve, args=(number,), name=name, daemon=True))
+            self._threads[-1].start()
+        self._changed.notify_all()
+
+    def _serve(self, number: int) -> None:
+        while turn := self._take_when_due(number):
             turn.run()
-        finally:
-            has_ended.set()
+            del turn  # which holds its result
 
-    def _take_when_due(self) -> Turn:
-        with self._queue_changed:
-            while True:
-                self._queue.sort(key=lambda turn: turn.due_s)
-                if self._giving_way and self._queue[0].due_s != _RUSHED:
-                    self._queue_changed.wait()
-                    continue
-                now_s = time.monotonic()
-                start_s = next_start_s(self._last_start_s, [turn.due_s for turn in self._queue])
-                if min(start_s, self._queue[0].due_s) <= now_s:
-                    self._last_start_s = now_s
-                    return self._queue.pop(0)
-                self._queue_changed.wait(start_s - now_s)
+    def _take_when_due(self, number: int) -> Turn | None:
+        with self._changed:
+            self._running.pop(number, None)
+            while self._queue or not self._is_shut:
+                is_next = self._queue and all(earlier in self._running for earlier in range(number))
+                wait_s = self._next_start_s() - time.monotonic() if is_next else None
+                if wait_s is not None and wait_s <= 0:
+                    turn, self._last_start_s = self._queue.pop(0), time.monotonic()
+                    self._running[number] = turn, self._last_start_s
+                    self._keep_one_idle()
+                    return turn
+                self._changed.wait(wait_s)
+            self._changed.notify_all()
+            return None
+
+    def _next_start_s(self) -> float:
+        self._queue.sort(key=attrgetter("due_s"))
+        first = self._queue[0]
+        if not self._running:
+            return min(first.due_s, next_start_s(self._last_start_s, [turn.due_s for turn in self._queue]))
+        ahead_s = [at_s for turn, at_s in self._running.values() if turn.is_rushed or not first.is_rushed]
+        return max(first.due_s, max(ahead_s, default=-math.inf) + LONG_FIT_S)
