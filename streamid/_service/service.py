@@ -34,9 +34,10 @@ def run_service(config: Config, references: References) -> None:
         _sign_logs(config.instance)
     # A transaction takes the event loop many short turns, and each would wait 5 ms for the worker.
     sys.setswitchinterval(0.001)
-    # A poll makes thousands of objects that hold no cycles, and each would count towards a collection.
+    # The cycle collector stops every thread: for 1.5 ms per thousand objects, of which a grid has several
+    # thousand. So the young are collected in small lots, and all the rest about hourly under a full load.
     gc.freeze()
-    gc.set_threshold(20_000)
+    gc.set_threshold(2000, 2, 4000)
     asyncio.run(_serve(config, references))
 
 

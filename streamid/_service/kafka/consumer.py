@@ -7,6 +7,7 @@ went through, and only Kafka can say. So every failure has the one way out that 
 from __future__ import annotations
 
 import asyncio
+import gc
 from contextlib import AsyncExitStack, suppress
 
 from aiokafka.errors import ProducerFenced
@@ -97,6 +98,7 @@ class Consumer:
                     "no working connection to Kafka", bootstrap=self._config.bootstrap, cause=describe(error)
                 )
             await self._pause()
+            gc.collect()  # or the grids of that connection would stay beside those of the next
         await self._work(self._archiving.close)
         await self._work(self._work.aside.shutdown, cancel_futures=True)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import math
 import time
 from collections.abc import AsyncIterator, Awaitable, Collection, Iterable, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
@@ -74,8 +75,8 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         return self._queued_phasors > MAX_QUEUED_PHASORS * len(self._status.grids)
 
     @property
-    def _has_turns_due(self) -> bool:
-        return any(lease.fleet.next_turn_s <= time.monotonic() for lease in self._leases.values())
+    def _next_turn_s(self) -> float:
+        return min((lease.fleet.next_turn_s for lease in self._leases.values()), default=math.inf)
 
     async def run(self, stopping: asyncio.Event) -> None:
         config = self._around.config
@@ -188,6 +189,7 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
                 fleet.take_back()
             for partition, records in polled.items():
                 self._leases[partition].shard.take(records, time.time(), self._routers[partition].foreign)
+            wake_some(fleets, 0)
 
         work = self._around.work
         if polled or any(fleet.stalled for fleet in fleets):
@@ -205,9 +207,11 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         """Not while an alarm is on its way, whose transaction needs the interpreter at every step."""
         leases, work = self._leases.values(), self._around.work
         fleets = [lease.fleet for lease in leases]
-        if self._has_turns_due and not any(lease.has_alarm_under_way for lease in leases):
+        if self._next_turn_s <= (
+            due_s := 0 if any(one.has_alarm_under_way for one in leases) else time.monotonic()
+        ):
             with pressing():
-                await work(wake_some, fleets)
+                await work(wake_some, fleets, due_s)
         elif any(fleet.stalled for fleet in fleets):
             await work(refresh_some, fleets)
         else:

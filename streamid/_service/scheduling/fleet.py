@@ -59,8 +59,8 @@ class Fleet:
     With `forward_bytes`, a record without a key is not used but put in the outbox, if it is no larger.
 
     With `aside`, the fits run on that executor while the grids are watched. A grid whose fit has not ended
-    by its adoption stays `behind` until `take_back` finds that it has. A calm grid among many stays
-    `behind` too, while it is `resting`: until it shows a sign of a change, or `wake` gives it its turn.
+    by its adoption stays `behind` until `take_back` finds that it has. A grid among many stays
+    `behind` too while it is `resting`, until `wake` gives it its turn.
     """
 
     def __init__(
@@ -75,7 +75,8 @@ class Fleet:
         self.outbox: list[Output] = []
         self.pipelines: dict[str, Pipeline] = {}
         self.behind: dict[str, Sequence[Record]] = {}  # each with the records of its newest poll
-        self.resting: dict[str, float] = {}  # those of them, each with its turn on a monotonic clock
+        # Some of those, each with its turn on a monotonic clock. A sign of a change makes that negative.
+        self.resting: dict[str, float] = {}
         # Whoever saves a grid takes it out of these two.
         self.unsaved: dict[str, int] = {}  # the offset of each grid's first record since
         self.unrepeatable: set[str] = set()  # grids whose records alone would not lead to their state again
@@ -107,7 +108,7 @@ class Fleet:
 
     @property
     def next_turn_s(self) -> float:
-        return next(iter(self.resting.values()), math.inf)
+        return min(self.resting.values(), default=math.inf)
 
     @property
     def queued_phasors(self) -> int:
@@ -154,8 +155,8 @@ class Fleet:
             self._watch(grid, self.behind[grid])
 
     def wake(self) -> None:
-        """Watch the frames of the grid that has rested longest."""
-        self._watch(next(iter(self.resting)), ())
+        """Watch the frames of the grid whose turn is next."""
+        self._watch(min(self.resting, key=self.resting.__getitem__), ())
 
     def settle(self, grid: str, records: Sequence[Record] = (), messages: float = math.inf) -> None:
         """Wait for a grid's fits until it has had all its frames, or has made so many `messages` in all."""
@@ -290,7 +291,7 @@ class Fleet:
                 decoded = decode_record(value, max_bytes, needs_currents)
                 pipeline = pipeline or self._admit(grid, record.partition)
                 sent_s = max(record.timestamp or 0, 0) / 1000
-                is_held = grid in self.resting and pipeline.hold(decoded, first, sent_s)
+                is_held = grid in self.behind and pipeline.hold(decoded, first, sent_s)
                 if is_held or pipeline.accept(decoded, first, sent_s):
                     self._heard_at_s[grid] = self._now_s
             except Exception as error:
@@ -312,7 +313,9 @@ class Fleet:
             self._guarded(pipeline, pipeline.look_out, records)
             if pipeline.may_rest:
                 self.behind[grid] = records
-                if grid not in self.resting:
+                if pipeline.stir:
+                    self.resting[grid] = -pipeline.stir
+                elif grid not in self.resting:
                     self.resting[grid] = time.monotonic() + min(rest_s, LONGEST_REST_S)
                 return
         self._watch(grid, records)

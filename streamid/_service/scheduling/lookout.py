@@ -14,12 +14,17 @@ from streamid._engine.sequencer import Sequencer
 
 
 class Lookout:
-    """Compares one grid's newest frames with those at the last look. None of it is checkpointed."""
+    """Compares one grid's newest frames with those at the last look. None of it is checkpointed.
+
+    `stir` is 0 while the grid is calm. From a sign of a change until the engine has watched all that waits,
+    it is at least 1, and the larger the plainer that sign was.
+    """
 
     def __init__(self) -> None:
-        self.is_stirred = False  # from a sign of a change until the engine has watched all that waits
+        self.stir = 0.0
         self._last: Frames | None = None
         self._level: Reals | None = None  # of `_last`, while the engine's model stands
+        self._sign = 0.0  # at the last look that could measure one
         self._shown_s = self._look_by_s = -math.inf
 
     def look(self, engine: Sequencer, newest: Frames | None) -> None:
@@ -27,19 +32,19 @@ class Lookout:
         shown_s, self._shown_s = self._shown_s, newest.time_s.item(-1) if newest else -math.inf
         if shown_s <= self._shown_s and 2 * self._shown_s - shown_s <= self._look_by_s:
             return  # the next batch will be soon enough
-        last, before, self._last, self._level = self._last, self._level, newest, None
+        last, before, self._last = self._last, self._level, newest
+        self._level = level = engine.glance(newest) if newest else None
         self._look_by_s = self._shown_s + engine.notice_s
-        if self.is_stirred or last is None or newest is None:
-            self.is_stirred = True
-            return
-        before = engine.glance(last) if before is None else before
-        self._level = level = engine.glance(newest)
-        if before is None or level is None or before.shape != level.shape:
-            self.is_stirred = True
-        else:
+        if before is None and last and level is not None:
+            before = engine.glance(last)
+        if before is not None and level is not None and before.shape == level.shape:
             moved = level - before
-            self.is_stirred = not moved.dot(moved) < 1
+            if (sign := float(moved.dot(moved))) < 1:
+                self._sign = 0.0
+                return
+            self._sign = sign if math.isfinite(sign) else 0.0
+        self.stir = max(self.stir, self._sign, 1.0)
 
     def stepped(self, is_behind: bool) -> None:
         """The engine has gone on. It may have another model now, or be about to decide on an alarm."""
-        self._level, self._look_by_s, self.is_stirred = None, -math.inf, self.is_stirred and is_behind
+        self._level, self._look_by_s, self.stir = None, -math.inf, self.stir * is_behind

@@ -112,11 +112,15 @@ class Pipeline:
 
     @property
     def may_rest(self) -> bool:
-        """Whether some frames wait, not too many, in which `look_out` has seen no sign of a change."""
+        """Whether some frames wait, not too many, and for nothing but their turn."""
         waiting = self.state.waiting
-        if self._lookout.is_stirred or not waiting or self.state.engine.busy:
-            return False
-        return waiting.phasors + self._held.phasors <= MOST_RESTING_PHASORS
+        is_few = waiting.phasors + self._held.phasors <= MOST_RESTING_PHASORS
+        return is_few and bool(waiting) and not self.state.engine.busy
+
+    @property
+    def stir(self) -> float:
+        """0, or how plain a sign of a change `look_out` has seen in the frames that wait."""
+        return self._lookout.stir
 
     @property
     def is_large(self) -> bool:
@@ -375,7 +379,7 @@ class Pipeline:
             self._started = Started(job, self._aside.submit(timed, job), time.monotonic())
 
     def _rush_if_stirred(self) -> None:
-        if self._lookout.is_stirred and (overdue := self.overdue):
+        if self._lookout.stir and (overdue := self.overdue):
             rush(overdue.future)
 
     def _offer(self, frames: Frames) -> list[Message]:

@@ -1,4 +1,4 @@
-"""Short turns at the work that no alarm waits for: the grids that have rested, and the overdue fits.
+"""Short turns between two polls: at the grids that have rested, and at the fits that are overdue.
 
 In a backlog, stream time runs faster than any fit, so each grid comes to a stop at every adoption. Waiting
 here, and not for the next poll, lets it go on the moment that its fit ends.
@@ -9,16 +9,20 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
+from operator import attrgetter
 
 from streamid._service.scheduling.fleet import Fleet
 
 TURN_S = 0.025
 
 
-def wake_some(fleets: Sequence[Fleet], turn_s: float = TURN_S) -> None:
-    """Watch the grids whose rest is over, until the time is up or there is an event to publish."""
+def wake_some(fleets: Sequence[Fleet], due_s: float, turn_s: float = TURN_S) -> None:
+    """Watch the grids whose turns are due, until the time is up or there is an event to publish.
+
+    With a `due_s` of 0, only those with a sign of a change, the plainest first.
+    """
     until_s = time.monotonic() + turn_s
-    while (fleet := min(fleets, key=lambda fleet: fleet.next_turn_s)).next_turn_s <= time.monotonic():
+    while fleets and (fleet := min(fleets, key=attrgetter("next_turn_s"))).next_turn_s <= due_s:
         fleet.wake()
         if fleet.has_event or time.monotonic() >= until_s:
             return
