@@ -75,6 +75,8 @@ def test_lines_have_series_only_while_ready_and_keep_them_when_fed_from_the_othe
     assert series(service_status, "line_resistance_ohms", "from", "to") == {("1", "2"): 0.7, ("2", "3"): 0.5}
     assert series(service_status, "line_reactance_stddev_ohms", "from", "to") == {("1", "2"): 0.01}
     assert series(service_status, "line_resistance_ohms", detail=False) == {}
+    grid.publish(model(CHAIN, lines=[line("2", "1", 0.8), line("2", "3", deviation_ohm=None)]))
+    assert series(service_status, "line_resistance_ohms", "from", "to") == {("1", "2"): 0.8, ("2", "3"): 0.5}
 
 
 def test_refreshes_are_timed_apart_from_watching(service_status, grid):

@@ -59,7 +59,7 @@ class Turn(Future[Any]):
         return super().result(timeout)
 
     def hurry(self, due_s: float | None = None) -> None:
-        if (due_s := time.monotonic() if due_s is None else due_s) < self.due_s and not super().done():
+        if (due_s := time.monotonic() if due_s is None else due_s) < self.due_s:
             with self._queue_changed:
                 self.due_s = due_s
                 self._queue_changed.notify_all()

@@ -305,6 +305,7 @@ class Pipeline:
         return self._outputs([event.model_copy(update={"id": identity, "cause": cause})])
 
     def view(self) -> GridView:
+        self._align_held()
         return self._observer.view(self.state.model, self._figures(), self._progress())
 
     @property

@@ -1,0 +1,51 @@
+"""Background work pauses for pressing work. No pause ends by itself here, so no test goes by the clock."""
+
+import threading
+from concurrent.futures import wait
+
+import pytest
+
+from streamid._core import precedence
+from streamid._core.precedence import give_way, pressing
+from streamid._service.scheduling.fit_threads import FitThreads
+
+
+@pytest.fixture
+def threads(monkeypatch):
+    monkeypatch.setattr(precedence, "LONGEST_PAUSE_S", 3600)
+    with FitThreads() as threads:
+        yield threads
+
+
+def test_a_fit_under_way_pauses_until_the_pressing_work_has_ended(threads):
+    order, started, may_go_on = [], threading.Event(), threading.Event()
+
+    def fit():
+        started.set()
+        may_go_on.wait(60)
+        give_way()
+        order.append("fit")
+
+    future = threads.submit(fit)
+    assert started.wait(60)
+    with pressing():
+        may_go_on.set()
+        give_way()  # this thread is not in the background
+        wait([future], 0.2)
+        order.append("watch")
+    assert wait([future], 60).done
+    assert order == ["watch", "fit"]
+
+
+def test_a_fit_that_is_waited_for_neither_pauses_nor_queues_behind_one_that_does(threads):
+    with pressing():
+        paused, awaited = threads.submit(int, "1"), threads.submit(int, "2")
+        assert awaited.result(60) == 2
+        assert not wait([paused], 0.2).done
+        assert paused.result(60) == 1
+
+
+def test_background_work_goes_on_where_pressing_work_never_ends(threads, monkeypatch):
+    monkeypatch.setattr(precedence, "LONGEST_PAUSE_S", 0.01)
+    with pressing():
+        assert wait([threads.submit(int)], 60).done
