@@ -29,7 +29,7 @@ def laplacian(y: Complexes, phase: Indices) -> Complexes:
 def truncated_filter(scatter: Complexes, deviation: Reals, rank: int) -> Filter:
     """The filter from the leading eigenvectors of the scatter of (I, V), each channel scaled by its noise."""
     size = len(scatter) // 2
-    values, vectors = np.linalg.eigh(scatter / np.outer(deviation, deviation))
+    values, vectors = np.linalg.eigh(scatter * np.outer(1 / deviation, 1 / deviation))
     currents, voltages = vectors[:size, -rank:], vectors[size:, -rank:]
     singular = np.linalg.svd(voltages, compute_uv=False)
     singular = np.maximum(singular, 1e-15 * singular[0] + 1e-150)
@@ -63,7 +63,7 @@ def wiener_filter(regression: ImpedanceRegression, moments: Moments) -> Filter:
     channels, level = np.append(kept, kept + layout.size), regression.level[kept]
     # Referred to the source's level and counted inwards, so that the matrix is a Laplacian.
     referred = np.append(regression.sign[kept] * level.conj(), 1 / level)
-    scatter = moments.scatter[np.ix_(channels, channels)] * np.outer(referred, referred.conj())
+    scatter = moments.scatter.take(channels, 0).take(channels, 1) * np.outer(referred, referred.conj())
     deviation = np.sqrt(regression.noise.variance[channels]) * np.abs(referred)
     found = laplacian_filter(scatter, deviation, layout.phase[kept])
     y = np.zeros((layout.size, layout.size), complex)

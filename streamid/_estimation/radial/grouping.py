@@ -9,10 +9,10 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.special import gammainccinv
 
 from streamid._core.arrays import Complexes, Indices, Mask, Reals
@@ -111,7 +111,7 @@ class Evidence:
         """Stand-ins for the lines, with the phases of the buses beyond each."""
         layout = self.regression.layout
         phases = self.inside(subtrees) @ (layout.slots >= 0)
-        lines = tuple(Edge(0, 1, tuple(np.flatnonzero(row).tolist())) for row in phases)
+        lines = tuple(Edge(0, 1, tuple(compress(range(layout.width), row))) for row in phases.tolist())
         return Wiring(layout, self.regression.level, lines)
 
     def terms(self, subtrees: Sequence[int]) -> Terms:
@@ -195,9 +195,11 @@ class Grouping:
         return response.gram(self._terms, self._terms), response.gradient(self._terms)
 
     def _prior(self, spread_ohm: Reals) -> Reals:
-        lines = zip(self.evidence.prior(self.wiring, spread_ohm), self._used, strict=True)
-        gains = np.eye(2 * len(self.evidence.gains[0]))
-        return np.asarray(block_diag(*(block[np.ix_(used, used)] for block, used in lines), gains))
+        """A block for each line, and then a unit precision for each gain."""
+        prior, blocks = np.eye(2 * len(self._terms[0])), self.evidence.prior(self.wiring, spread_ohm)
+        line, row, column = (self._used[:, :, None] & self._used[:, None]).nonzero()
+        prior[self._places[line, row], self._places[line, column]] = blocks[line, row, column]
+        return prior
 
     @cached_property
     def _spreads_ohm(self) -> Reals:
@@ -243,7 +245,7 @@ class Grouping:
         taken = np.minimum(self.wiring.has_term.sum(axis=1), 2).sum()
         return max(self.evidence.response.count - float(taken), 0) + _PRIOR_FREEDOM
 
-    @property
+    @cached_property
     def misfit(self) -> float:
         """The residual over what the errors of the regression account for."""
         return (self._solution[2] + _PRIOR_FREEDOM) / self.freedom

@@ -9,7 +9,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from streamid._core.arrays import Complexes, Reals
 from streamid._estimation.radial.grouping import Grouping
@@ -31,11 +30,13 @@ def passive_lines(grouping: Grouping) -> PassiveLines:
 
     def rows(factors: Reals) -> Reals:
         """(2, figures, amounts): the real and the imaginary part of figures (lines, ..., terms)."""
-        lines = (
-            each[..., used].reshape(-1, used.sum())
-            for each, used in zip(factors, wiring.has_term, strict=True)
+        (line, term), factors = (
+            wiring.has_term.nonzero(),
+            factors.reshape(len(factors), -1, len(wiring.basis)),
         )
-        return np.asarray(np.kron(block_diag(*lines), np.eye(2)[:, None]))
+        spread, amount = np.zeros((2, *factors.shape[:2], 2 * len(line))), 2 * np.arange(len(line))
+        spread[0, line, :, amount] = spread[1, line, :, amount + 1] = factors[line, :, term]
+        return spread.reshape(2, -1, 2 * len(line))
 
     def variance(figures: Reals, of_amounts: Reals) -> Reals:
         return np.asarray(np.abs(((figures @ of_amounts) * figures).sum(axis=-1)))

@@ -28,6 +28,8 @@ def _self_and_mutual(wiring: Wiring) -> tuple[Reals, Reals]:
 
 def sequences_of(wiring: Wiring) -> Reals:
     """(2, lines, terms): each term's factor in the positive and in the zero sequence, alike on one phase."""
+    if wiring.layout.width == 1:
+        return np.ones((2, len(wiring.elements), 1))
     own, mutual = _self_and_mutual(wiring)
     return np.stack([own - mutual, own + (wiring.phases.sum(axis=1, keepdims=True) - 1) * mutual])
 
@@ -43,6 +45,8 @@ def _departures(wiring: Wiring) -> Reals:
 
 def asymmetry_precision(wiring: Wiring, spread_ohm: Reals) -> Reals:
     """(lines, 2 terms, 2 terms), on the terms' real and imaginary parts, for departures of `spread_ohm`."""
+    if wiring.layout.width == 1:
+        return np.zeros((len(spread_ohm), 2, 2))
     departures = _departures(wiring) / spread_ohm[:, None, None]
     return np.asarray(np.kron(departures.mT @ departures, np.eye(2)), float)
 
@@ -59,6 +63,8 @@ def asymmetry_spreads(wiring: Wiring, terms: Complexes) -> Reals:
 
 def penalty_of_widening(wiring: Wiring, spreads_ohm: Reals, inverse_curvature: Reals) -> Reals:
     """What each line's wider prior takes off the log evidence; the curvature is that with this prior."""
+    if wiring.layout.width == 1:
+        return np.zeros(len(inverse_curvature))
     narrow, wide = (asymmetry_precision(wiring, spread) for spread in spreads_ohm)
     departures = np.maximum(wiring.has_term.sum(axis=1) - 2, 0)
     unseen = np.linalg.slogdet(np.eye(narrow.shape[1]) + inverse_curvature @ (narrow - wide))[1] / 2

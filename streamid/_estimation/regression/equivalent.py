@@ -78,7 +78,7 @@ class Equivalent:
         if self.angles:
             return measured.mapped(self._mix)
         parts = _polar(measured).mapped(self._mix_of_parts)
-        return replace(parts.mapped(self._joining), in_parts=parts)
+        return parts.mapped(self._joining, parts)
 
     def coupling(self, measured: Moments) -> float:
         """The share by which an impedance may be off, for the currents of the other two sequences."""

@@ -134,7 +134,7 @@ def _source(layout: Layout, moments: Moments, named: str | None) -> int:
 
 def _levels(ratio: Complexes, source: Indices, alike: Mask) -> Complexes:
     """The no-load voltages, each replaced by the mean of those that a chain of `alike` pairs joins it to."""
-    _, group = connected_components(alike, directed=False)
+    group = np.zeros(len(ratio), int) if alike.all() else connected_components(alike, directed=False)[1]
     centre = np.array([ratio[group == k].mean() for k in range(group.max() + 1)])
     return np.asarray(centre[group] / centre[group[source[0]]])
 
@@ -186,15 +186,16 @@ def _impedances(
     """The fields that hold Z and its errors, from a regression on the currents of `every`."""
     z_ohm, columns = np.zeros((2, layout.size, layout.size), complex)
     z_ohm[:, on] = channels.coefficients(fit)[:, on] * sign[on]
-    own = np.flatnonzero(np.isin(channels.currents(every), channels.currents(on)))
-    signs = np.resize(sign[on], len(own))
-    inverse = fit.inverse[np.ix_(own, own)] * np.outer(signs, signs) * (1 + memory) / (1 - memory)
-    columns[np.ix_(on, on)] = np.einsum("papb->ab", inverse.reshape(2 * (len(own) // len(on), len(on))))
+    # `every` begins with `on`. Without angles, the imaginary parts follow all the real ones.
+    parts = 1 if channels.angles else 2
+    inverse = fit.inverse.reshape(2 * (parts, len(every)))[:, : len(on), :, : len(on)]
+    inverse = inverse * (sign[on, None, None] * sign[on] * ((1 + memory) / (1 - memory)))
+    columns[on[:, None], on] = inverse.trace(axis1=0, axis2=2)
     return {
-        "z_ohm": z_ohm if channels.angles else z_ohm * np.outer(layout.turn, layout.turn.conj()),
+        "z_ohm": z_ohm if channels.angles else z_ohm * (layout.turn[:, None] * layout.turn.conj()),
         "row_covariance": channels.row_covariance(fit, on),
         "column_covariance": columns,
-        "real_covariance": None if channels.angles else inverse,
+        "real_covariance": None if channels.angles else inverse.reshape(2 * len(on), -1),
     }
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg.lapack import zposv
 
 from streamid._core.arrays import Complexes, Indices
 from streamid._measurement.moments.scatter import Moments
@@ -13,11 +13,17 @@ from streamid._measurement.moments.scatter import Moments
 SPARE_BLOCKS = 8
 
 
-def _factored(moment: Complexes) -> tuple[Complexes, bool]:
-    """A channel that is zero throughout, as Q may be, takes the size of its ridge from the others."""
-    sizes = moment.diagonal().real
-    factor, lower = cho_factor(moment + np.diag(1e-13 * np.maximum(sizes, sizes.mean()) + 1e-300))
-    return np.asarray(factor), lower
+def _inverse_and_solution(moment: Complexes, cross: Complexes) -> tuple[Complexes, Complexes]:
+    """moment⁻¹ and moment⁻¹ cross, by LAPACK's Cholesky solver, which scipy's wrappers would outweigh.
+
+    A channel that is zero throughout, as Q may be, takes the size of its ridge from the others.
+    """
+    sizes, unit = moment.diagonal().real, np.eye(len(moment))
+    ridged = moment + unit * (1e-13 * np.maximum(sizes, sizes.sum() / len(sizes)) + 1e-300)
+    _, solved, failed = zposv(ridged, np.concatenate([unit, cross], axis=1))
+    if failed or not np.isfinite(solved).all():
+        raise np.linalg.LinAlgError("a matrix is singular")
+    return solved[:, : len(moment)], solved[:, len(moment) :]
 
 
 @dataclass(frozen=True)
@@ -34,26 +40,28 @@ class Regression:
         """Each target on the channels `on`, and on its own one of the source's voltages, `volts`."""
         residual = np.zeros((len(targets), len(mean)), complex)
         inverse = np.zeros((len(on), len(on)), complex)
-        for channel in np.unique(volts):
-            rows = np.flatnonzero(volts == channel)
+        count = len(on)
+        for channel in sorted(set(volts.tolist())):
+            rows = (volts == channel).nonzero()[0]
             # The voltage is taken out first and in closed form, since its mean dwarfs all else.
             unit = scatter[channel, channel].real + abs(mean[channel]) ** 2
             slope = (scatter[:, channel] + mean * mean[channel].conj()) / unit
-            less = np.eye(len(mean), dtype=complex)[np.concatenate([on, targets[rows]])]
-            less[:, channel] -= slope[np.concatenate([on, targets[rows]])]
-            moment = less @ scatter @ less.conj().T + np.outer(less @ mean, (less @ mean).conj())
-            count = len(on)
-            factor = _factored(moment[:count, :count])
-            residual[rows] = less[count:] - cho_solve(factor, moment[:count, count:]).conj().T @ less[:count]
-            inverse += cho_solve(factor, np.eye(count)) * len(rows) / len(targets)
+            used = np.concatenate([on, targets[rows]])
+            less = np.eye(len(mean), dtype=complex)[used]
+            less[:, channel] -= slope[used]
+            left = less @ mean
+            moment = less[:count] @ scatter @ less.conj().T + left[:count, None] * left.conj()
+            own, factors = _inverse_and_solution(moment[:, :count], moment[:, count:])
+            residual[rows] = less[count:] - factors.conj().T @ less[:count]
+            inverse += own * (len(rows) / len(targets))
         return cls(residual, inverse)
 
     @classmethod
     def on_currents(cls, scatter: Complexes, targets: Indices, on: Indices) -> Regression:
         """Each target on the channels `on` alone, all about their means."""
-        inverse = np.asarray(cho_solve(_factored(scatter[np.ix_(on, on)]), np.eye(len(on))), complex)
+        inverse, factors = _inverse_and_solution(scatter[on][:, on], scatter[on][:, targets])
         residual = np.eye(len(scatter), dtype=complex)[targets]
-        residual[:, on] -= scatter[np.ix_(targets, on)] @ inverse
+        residual[:, on] -= factors.conj().T
         return cls(residual, inverse)
 
     def spread(self, scatter: Complexes) -> Complexes:
@@ -65,4 +73,4 @@ class Regression:
         if moments.steps < SPARE_BLOCKS or not (level > 0).any():
             return 0.0
         step = self.spread(moments.step_scatter).diagonal().real / moments.steps
-        return float(np.clip(1 - np.median(step[level > 0] / level[level > 0]) / 2, 0, most))
+        return float(min(max(1 - np.median(step[level > 0] / level[level > 0]) / 2, 0), most))

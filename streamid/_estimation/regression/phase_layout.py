@@ -67,7 +67,7 @@ class Layout:
     def angles(self) -> bool:
         return all(terminal.angles for terminal in self.terminals)
 
-    @property
+    @cached_property
     def turn(self) -> Complexes:
         """Each terminal's voltage in a balanced grid, per unit."""
         return np.asarray(np.exp(-2j * np.pi / 3 * self.rotation * self.phase))
@@ -104,7 +104,8 @@ class Layout:
 
     def at(self, bus: int) -> Indices:
         """The terminals of a bus, by phase."""
-        return np.asarray(self.slots[bus][self.slots[bus] >= 0])
+        slots: Indices = self.slots[bus]
+        return slots[slots >= 0]
 
     def shared_phases(self, *buses: int) -> tuple[int, ...]:
         return tuple(np.flatnonzero((self.slots[list(buses)] >= 0).all(axis=0)).tolist())
@@ -115,7 +116,7 @@ class Layout:
     def relabelled(self) -> dict[str, dict[str, str]]:
         """For each device with a wrong label, the phase that each of its labels is really on."""
         found: dict[str, dict[str, str]] = {}
-        for terminal, phase in zip(self.terminals, self.phase, strict=True):
+        for terminal, phase in zip(self.terminals, self.phase.tolist(), strict=True):
             if terminal.phase:
                 found.setdefault(terminal.bus, {})[terminal.phase] = self.phase_name(phase)
         return {bus: names for bus, names in found.items() if any(a != b for a, b in names.items())}

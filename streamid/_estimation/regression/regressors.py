@@ -32,7 +32,7 @@ class Channels:
         return cls(moments.in_parts or moments, moments.size, moments.in_parts is None)
 
     def currents(self, terminals: Indices) -> Indices:
-        return terminals if self.angles else np.append(terminals, terminals + 2 * self.size)
+        return terminals if self.angles else np.concatenate([terminals, terminals + 2 * self.size])
 
     def regress(self, targets: Indices, on: Indices, volts: Indices) -> Regression:
         """The channels `targets` on the currents of the terminals `on`, and on the channels `volts`."""
@@ -45,6 +45,8 @@ class Channels:
 
     def differenced(self, memory: float) -> Channels:
         """The channels after quasi-differencing: each block minus `memory` times the previous one."""
+        if not memory:
+            return self
         old = self.moments
         steps = memory * old.step_scatter * old.blocks / max(old.steps, 1)
         moments = replace(old, scatter=(1 - memory) ** 2 * old.scatter + steps, mean=(1 - memory) * old.mean)

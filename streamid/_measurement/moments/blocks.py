@@ -20,7 +20,7 @@ _SPIKE_DEVIATIONS = 10
 
 def tick(time_s: Reals | float, step_s: float) -> Reals:
     """The number of the interval of `step_s` that each time falls in."""
-    return np.asarray(np.floor((np.asarray(time_s) + STAMP_SLACK_S) / step_s))
+    return np.asarray(np.floor((time_s + STAMP_SLACK_S) / step_s))
 
 
 def next_tick_s(time_s: float, step_s: float) -> float:
@@ -155,11 +155,9 @@ class Averager:
             self.add(time_s[len(sound) :], frames[len(sound) :])
             if len(kept := sound.nonzero()[0]) < len(z):
                 time_s, z, polar = time_s[kept], z[kept], polar[np.append(0, kept + 1)]
-        ticks = tick(time_s, BLOCK_S)
-        starts = (ticks[1:] != ticks[:-1]).nonzero()[0] + 1
-        if len(starts) + 1 >= len(z):
+        if len(z) < 2 or (begins := np.diff(tick(time_s, BLOCK_S)) != 0).all():
             return self._with_steps(time_s, z, np.ones(len(z)), polar)
-        time_s, z, weight = _means(time_s, z, np.append(0, starts), despike)
+        time_s, z, weight = _means(time_s, z, np.append(True, begins).nonzero()[0], despike)
         return self._with_steps(time_s, z, weight, self._polar_from_last(z) if self._screen else None)
 
     def _no_blocks(self) -> Blocks:

@@ -12,7 +12,7 @@ from streamid._measurement.moments.blocks import Blocks
 
 def _squares(rows: Complexes) -> Complexes:
     """The sum of z zᴴ over the rows."""
-    return np.asarray(np.dot(rows.T, rows.conj()))
+    return np.asarray(rows.T.dot(rows.conj()))
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Moments:
         frames = float(blocks.weight.sum())
         if not frames:
             return cls.empty(blocks.z.shape[1])
-        mean = blocks.weight @ blocks.z / frames
+        mean = blocks.weight.dot(blocks.z) / frames
         centred = blocks.z - mean
         centred *= np.sqrt(blocks.weight)[:, None]
         steps = blocks.step[blocks.has_step]
@@ -80,13 +80,14 @@ class Moments:
         own = self.mean_frames if other.frames_since_gap is None else 0
         frames, apart = own + other.mean_frames, other.mean - self.mean
         share = other.mean_frames / frames if frames else float(other.frames > 0)
-        scatter = np.dot(apart[:, None] * (own * share), apart[None].conj())
+        moved = apart * share
+        scatter = (own * moved)[:, None].dot(apart.conj()[None])
         scatter += self.scatter
         scatter += other.scatter
         return Moments(
             self.blocks + other.blocks,
             self.frames + other.frames,
-            self.mean + apart * share,
+            self.mean + moved,
             scatter,
             self.steps + other.steps,
             self.step_scatter + other.step_scatter,
@@ -118,17 +119,18 @@ class Moments:
             in_parts=self.in_parts and self.in_parts.of_terminals(channels),
         )
 
-    def mapped(self, matrix: Complexes) -> Moments:
+    def mapped(self, matrix: Complexes, in_parts: Moments | None = None) -> Moments:
         """Those of the channels `matrix @ z`."""
         back = matrix.conj().T
         return Moments(
             self.blocks,
             self.frames,
-            matrix @ self.mean,
-            matrix @ self.scatter @ back,
+            matrix.dot(self.mean),
+            matrix.dot(self.scatter).dot(back),
             self.steps,
-            matrix @ self.step_scatter @ back,
-            frames_since_gap=self.frames_since_gap,
+            matrix.dot(self.step_scatter).dot(back),
+            in_parts,
+            self.frames_since_gap,
         )
 
     def counted_as(self, blocks: float, steps: float) -> Moments:
