@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ from streamid._io.text.read_options import ReadOptions
 from streamid._measurement.alignment.aligner import Aligner
 from streamid._measurement.alignment.held_readings import of_kind
 from streamid._measurement.records import Records
+
+_MODELS_AT_ONCE = 20
 
 
 class Setup(NamedTuple):
@@ -112,6 +115,15 @@ def played(
 def is_beside_pmus(chunk: Frames, recording: Recording) -> bool:
     """Whether it holds smart meters' readings that are out of the frames' time order."""
     return is_readings(chunk) and any(terminal.angles for terminal in recording.terminals)
+
+
+def in_pieces(chunk: Frames, settings: Settings) -> Iterator[Frames]:
+    """A chunk of slow rows leads to thousands of models, which would all be held until its end."""
+    # By `records`, each chunk of smart meters' readings brings only one refresh.
+    span_s = 0 if settings.method is Method.RECORDS or not len(chunk) else chunk.time_s[-1] - chunk.time_s[0]
+    pieces = max(int(min(span_s / settings.refresh_s, len(chunk))) // _MODELS_AT_ONCE, 1)
+    bounds = (len(chunk) * k // pieces for k in range(pieces + 1))
+    return (chunk[start:stop] for start, stop in pairwise(bounds))
 
 
 def for_engine(

@@ -42,7 +42,7 @@ def replay(
     reading: options.Reading,
 ) -> None:
     """Run a recording through the service's engine, and print what it would publish."""
-    from streamid._cli.playback import for_engine, is_beside_pmus, load_setup, open_recording
+    from streamid._cli.playback import for_engine, in_pieces, is_beside_pmus, load_setup, open_recording
     from streamid._cli.rendering.model_text import Chronicle
     from streamid._core.messages import Message
     from streamid._engine.control_room.switchgear import switchgear_of
@@ -74,7 +74,8 @@ def replay(
         for frames in chunks:
             if kept and not is_beside_pmus(frames, recording):
                 kept.add_frames(grid, frames)
-            publish(engine.push(frames))
+            for piece in in_pieces(frames, settings):
+                publish(engine.push(piece))
         publish(engine.flush())
     if kept:
         kept.close()

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from cmath import phase
 from collections import defaultdict
-from collections.abc import Iterable
 from dataclasses import replace
+from math import degrees
 from statistics import median
 
 import numpy as np
@@ -66,23 +67,26 @@ def could_carry_the_loads(lines: list[messages.Line], moments: Moments) -> bool:
     return bool(max(ohms, default=0) * median((amperes * volts).tolist()) <= volts.max() ** 2)
 
 
-def _rows(**columns: Iterable[object]) -> list[dict[str, object]]:
-    """Left as dictionaries, which the model's own validation turns into parts in a third of the time."""
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-
-
 def calibration(fit: Fit) -> list[dict[str, object]]:
     gains, names = fit.network.gains, fit.network.topology.layout.names
     error = np.where(gains.real < 0, -1, 1) / gains
     deviation = np.linalg.norm(fit.root[:, : len(gains)], axis=0) * PART_OF_COMPLEX
-    return _rows(
-        terminal=2 * names,
-        quantity="i" * len(names) + "v" * len(names),
-        ratio_error_percent=(100 * (np.abs(error) - 1)).tolist(),
-        angle_error_deg=np.angle(error, deg=True).tolist(),
-        ratio_std_percent=(100 * deviation).tolist(),
-        angle_std_deg=np.degrees(deviation).tolist(),
-    )
+    figures = 100 * (np.abs(error) - 1), np.angle(error, deg=True), 100 * deviation, np.degrees(deviation)
+    quantities = "i" * len(names) + "v" * len(names)
+    # Left as dictionaries, which the model's own validation turns into parts in a third of the time.
+    return [
+        {
+            "terminal": terminal,
+            "quantity": quantity,
+            "ratio_error_percent": ratio,
+            "angle_error_deg": angle,
+            "ratio_std_percent": ratio_std,
+            "angle_std_deg": angle_std,
+        }
+        for terminal, quantity, (ratio, angle, ratio_std, angle_std) in zip(
+            2 * names, quantities, np.array(figures).T.tolist(), strict=True
+        )
+    ]
 
 
 def operating_point(network: Equations, mean: Complexes) -> list[dict[str, object]]:
@@ -96,17 +100,20 @@ def operating_point(network: Equations, mean: Complexes) -> list[dict[str, objec
         fed_i, fed_v = network.at_hidden_source(i * turn, v * turn)
         i, v, reference = np.append(i, fed_i), np.append(v, fed_v), layout.size
         names = [*names, *(str(layout.terminals[k]) for k in fed)]
-    angle, power = np.angle(v * v[reference].conjugate(), deg=True), v * i.conj()
-    return _rows(
-        terminal=names,
-        v_mag=np.abs(v).tolist(),
-        v_ang=(angle * layout.angles).tolist(),
-        p_w=power.real.tolist(),
-        q_var=power.imag.tolist(),
-    )
+    back, angles = complex(v[reference]).conjugate(), layout.angles
+    return [
+        {
+            "terminal": name,
+            "v_mag": abs(volts),
+            "v_ang": degrees(phase(volts * back)) * angles,
+            "p_w": power.real,
+            "q_var": power.imag,
+        }
+        for name, volts, power in zip(names, v.tolist(), (v * i.conj()).tolist(), strict=True)
+    ]
 
 
 def goodness(misfit: float, noise: Noise, mean: Complexes, balanced: bool = True) -> messages.Fit:
     shares = np.sqrt(noise.variance / 2) / (np.abs(mean) + 1e-30)
-    current, voltage = np.sort(shares.reshape(2, -1))[:, len(shares) // 4]
+    current, voltage = (sorted(each)[len(shares) // 4] for each in shares.reshape(2, -1).tolist())
     return messages.Fit(misfit=misfit, voltage_noise=voltage, current_noise=current if balanced else None)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -21,10 +22,14 @@ from streamid._estimation.estimator import Estimate
 from streamid._estimation.likelihood.equations import Equations
 from streamid._estimation.likelihood.fitted_network import fitted_network
 from streamid._estimation.likelihood.passivity import Lines, nearest_passive
+from streamid._estimation.likelihood.structure import Topology
 from streamid._estimation.links import with_plain_links
 from streamid._estimation.regression.impedance_tree import impedance_tree
 from streamid._estimation.settled_lines import settled_buses
 from streamid._network.kron import kron_reduced
+
+# A refit changes only the values, so a topology's configuration is kept for as long as it lives.
+_CONFIGURATIONS: WeakKeyDictionary[Topology, str] = WeakKeyDictionary()
 
 
 class Draft(NamedTuple):
@@ -53,8 +58,10 @@ def _is_wound(line: Line) -> bool:
 
 def marked(lines: list[Line], reasons: list[str], settled: set[str]) -> list[Line]:
     """All lines of a ready model are settled; otherwise those between `settled` buses."""
+    marks = [not reasons or {line.from_, line.to} <= settled for line in lines]
     return [
-        line.model_copy(update={"settled": not reasons or {line.from_, line.to} <= settled}) for line in lines
+        line if line.settled == mark else line.model_copy(update={"settled": mark})
+        for line, mark in zip(lines, marks, strict=True)
     ]
 
 
@@ -87,14 +94,14 @@ class Description:
     def reasons(self) -> list[str]:
         return [*self.own_reasons, *(doubt.text for doubt in self.estimate.doubts)]
 
-    @property
+    @cached_property
     def is_of_fit(self) -> bool:
         """Whether the lines are those of the likelihood's fit."""
         estimate, fit = self.estimate, self.estimate.fit
         usable = fit and (estimate.predictive or fit.data.noise.absent or not estimate.regression)
         return bool(usable and estimate.score_tests and self.settings.method is not Method.IMPEDANCE)
 
-    @property
+    @cached_property
     def is_of_radial(self) -> bool:
         """Whether they are those of the tree with junctions."""
         applies = self.estimate.regression and self.settings.method is not Method.IMPEDANCE
@@ -126,7 +133,7 @@ class Description:
         network = fitted_network(*passive, name_of=self.records.line_name)
         if self.is_of_fit and estimate.score_tests:
             network = with_shunt_places(network, estimate.score_tests)
-        return Chosen(passive.network, network_parts(network), draft)
+        return Chosen(passive.network, network_parts(network, settled=not draft.reasons), draft)
 
     @cached_property
     def with_lines(self) -> Draft:
@@ -157,7 +164,9 @@ class Description:
             shunts=parts.shunts,
         )
         if not draft.reasons:
-            draft.fields["configuration"] = parts.configuration
+            if topology not in _CONFIGURATIONS:
+                _CONFIGURATIONS[topology] = parts.configuration
+            draft.fields["configuration"] = _CONFIGURATIONS[topology]
             draft.fields["differences"] = None
         if self.records and not draft.reasons:
             seen = {bus for line in parts.branches for bus in (line.from_, line.to)}

@@ -64,9 +64,11 @@ class NetworkParts:
         return {"lines": self.lines, "transformers": self.transformers, "shunts": self.shunts}
 
 
-def network_parts(estimated: EstimatedNetwork, earlier: NetworkParts | None = None) -> NetworkParts:
+def network_parts(
+    estimated: EstimatedNetwork, earlier: NetworkParts | None = None, *, settled: bool | None = None
+) -> NetworkParts:
     """Lines point away from the source; where that leaves a choice, along the order of the buses. Without a
-    source they stand as they are.
+    source they stand as they are. All are marked alike as `settled` or not.
 
     The parts of `earlier` are used again for the same element objects with the same deviations.
     """
@@ -84,7 +86,7 @@ def network_parts(estimated: EstimatedNetwork, earlier: NetworkParts | None = No
         for port, start, end in _spans(element):
             backwards, written = bool(source) and rank[end] < rank[start], before.get((element, port))
             if not (written and written.backwards == backwards and _is_same(written.deviation, deviation)):
-                part = _line(network, *_as_line(element, port, deviation), backwards)
+                part = _line(network, *_as_line(element, port, deviation), backwards, settled)
                 written = _Written(deviation, backwards, part)
             parts.written[element, port] = written
             (parts.transformers if element.kind is Kind.TRANSFORMER else parts.lines).append(written.part)
@@ -125,7 +127,9 @@ def _conductors(network: Network) -> Iterator[tuple[tuple[str, str], str]]:
                 yield ends, name_of(line.start.conductors[k])
 
 
-def _line(network: Network, line: Line, deviation: Deviation | None, backwards: bool) -> messages.Line:
+def _line(
+    network: Network, line: Line, deviation: Deviation | None, backwards: bool, settled: bool | None
+) -> messages.Line:
     """Its impedance is on the side that it points to."""
     places, z_ohm = closed_phases(line), phase_impedance(line)
     ratio, scale = 1 + 0j, 1.0
@@ -156,6 +160,7 @@ def _line(network: Network, line: Line, deviation: Deviation | None, backwards: 
         name=line.name or None,
         ratio=abs(ratio) if stepped else None,
         shift_deg=math.degrees(cmath.phase(ratio)) if stepped else None,
+        settled=settled,
     )
 
 
