@@ -190,7 +190,7 @@ class Trial:
         return self._likeliest(surprise(squares, len(matrix)))
 
     def _likeliest(self, costs: Reals) -> list[int]:
-        return np.argsort(costs - self.signatures.repertoire.log_prior, kind="stable")[:2].tolist()
+        return [int(k) for k in np.argsort(costs - self.signatures.repertoire.log_prior, kind="stable")[:2]]
 
     def _transfers(self, closings: list[Outcome]) -> Iterator[Outcome]:
         """Load transfers: a tie closes, and something else opens within the same jump."""

@@ -109,7 +109,8 @@ def as_dates(column: pa.Array[Any], name: str) -> pa.Array[Any]:
         row = int(np.isnan(time_s).argmax())
         cause = f"{numbers[row]:.15g} is not a date, as the times before it are"
         raise CellError(row, name, "the time is missing" if np.isnan(numbers[row]) else cause)
-    return pa.array(np.rint(1e3 * time_s).astype(np.int64)).view(pa.timestamp("ms"))
+    dates: pa.Array[Any] = pa.array(np.rint(1e3 * time_s).astype(np.int64), pa.timestamp("ms"))
+    return dates
 
 
 def _is_believed(time_s: Reals) -> Mask:
