@@ -11,7 +11,7 @@ from __future__ import annotations
 import asyncio
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import AsyncExitStack, nullcontext
 from dataclasses import dataclass
 
@@ -30,6 +30,7 @@ from streamid._service.kafka.transactions import Committer
 from streamid._service.logs import log
 from streamid._service.metrics.figures import count
 from streamid._service.scheduling.fleet import Fleet, References
+from streamid._service.scheduling.refreshes import TURN_S
 from streamid._service.scheduling.shard import Shard, Transaction
 from streamid._service.scheduling.worker import Worker
 from streamid._service.status import ServiceStatus
@@ -65,6 +66,7 @@ class Lease:
         self.published: int | None = None  # no output of a record before this offset is still to come
         self.partition, self._around, self._work = partition, around, around.work
         self.has_erased = False  # a grid's entries in the directory, which has yet to be read again
+        self.is_put_off = False  # it was to be prepared, and the turn's time was up
         self._homes = homes
         forward_bytes = limit_bytes[Topic.PHASORS] if around.partitions[Topic.PHASORS] > 1 else None
         self.fleet = Fleet(
@@ -128,7 +130,7 @@ class Lease:
 
     @property
     def has_news(self) -> bool:
-        return bool(self.fleet.outbox or self.fleet.unrepeatable) and not self.recovering
+        return bool(self.fleet.outbox or self.fleet.unrepeatable or self.is_put_off) and not self.recovering
 
     @property
     def is_committing(self) -> bool:
@@ -143,7 +145,9 @@ class Lease:
         """While a transaction is under way, outputs gather for the next, so that no other partition waits."""
         if not self.has_news:
             return False
-        is_time = self.fleet.has_event or time.monotonic() - self._began_s >= COMMIT_INTERVAL_S
+        is_time = (
+            self.is_put_off or self.fleet.has_event or time.monotonic() - self._began_s >= COMMIT_INTERVAL_S
+        )
         return (is_time and not self.is_committing) or len(self.fleet.outbox) > MAX_OUTBOX
 
     def start(self, prepared: Prepared | None) -> None:
@@ -199,3 +203,16 @@ class Lease:
         for event in transaction.outputs:
             if isinstance(event, Event):
                 log.info("event", grid=event.grid, kind=event.kind.value, summary=event.summary)
+
+
+def prepare_some(
+    leases: Collection[Lease], save_all: bool, always: bool
+) -> list[tuple[Lease, Prepared | None]]:
+    """Models and checkpoints take time to encode. So an event's go alone, and others' for one turn."""
+    urgent = [lease for lease in leases if save_all or always or lease.fleet.has_event]
+    until_s, prepared = time.monotonic() + TURN_S, []
+    for lease in sorted(leases, key=lambda lease: not lease.is_put_off):
+        lease.is_put_off = lease not in urgent and (bool(urgent) or time.monotonic() > until_s)
+        if not lease.is_put_off:
+            prepared.append((lease, lease.prepare(save_all, always)))
+    return prepared

@@ -16,7 +16,7 @@ from streamid._service.kafka.clients import CONNECTION_ERRORS, reader_client
 from streamid._service.kafka.input_health.fetches import FetchWatch
 from streamid._service.kafka.input_health.idleness import NO_PARTITIONS, watch_idleness
 from streamid._service.kafka.input_health.topic_identity import TopicReplacedError, brokers, leaders, topic_id
-from streamid._service.kafka.lease import Lease, Surroundings
+from streamid._service.kafka.lease import Lease, Surroundings, prepare_some
 from streamid._service.kafka.routing.backlog import grids_in_backlog
 from streamid._service.kafka.routing.directory import Directory
 from streamid._service.kafka.routing.router import Router
@@ -62,6 +62,7 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         self._adopted: set[TopicPartition] | None = None
         self._failure: Exception | None = None
         self._group_offsets: dict[TopicPartition, int] = {}
+        self._committing_offsets: asyncio.Task[None] | None = None
         self._polled_s = 0.0
         # As the worker last left the grids. The loop must not look for itself while a rebalance saves them.
         self._queued_phasors, self._busy = 0, False
@@ -110,6 +111,9 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def close(self) -> None:
         leases, self._leases = self._leases, {}
+        if committing := self._committing_offsets:
+            committing.cancel()
+            await asyncio.gather(committing, return_exceptions=True)
         mergers = [router.merger.close() for router in self._routers.values()]
         await asyncio.gather(*(lease.close() for lease in leases.values()), *mergers, self._clients.aclose())
 
@@ -254,8 +258,7 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         for lease in leases:
             await lease.settle()
         if leases:
-            prepared = await self._around.work(lambda: [lease.prepare(save_all, always) for lease in leases])
-            for lease, own in zip(leases, prepared, strict=True):
+            for lease, own in await self._around.work(prepare_some, leases, save_all, always):
                 lease.start(own)
 
     async def _extent(self, partition: TopicPartition) -> tuple[int, int]:
@@ -336,12 +339,21 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         self._status.lag_records = lag_records
         recovering = sum(lease.recovering for lease in self._leases.values())
         self._status.figures["streamid_recovering_partitions"] = recovering
-        await self._commit_group_offsets()
+        if self._committing_offsets is None or self._committing_offsets.done():
+            await self._settle_group_offsets()
+            self._committing_offsets = asyncio.create_task(self._commit_group_offsets())
 
     async def _save_all(self) -> None:
         await self._commit(self._leases.values(), save_all=True)
         await _all(lease.settle() for lease in self._leases.values())
+        await self._settle_group_offsets()
         await self._commit_group_offsets()
+
+    async def _settle_group_offsets(self) -> None:
+        """Raises the error of the last round's commit, which ran beside the loop."""
+        committing, self._committing_offsets = self._committing_offsets, None
+        if committing:
+            await committing
 
     async def _commit_group_offsets(self) -> None:
         """For tools that show the lag, and in case the state is lost. They are never ahead of the outputs."""

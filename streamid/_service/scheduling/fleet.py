@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import random
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -38,7 +39,7 @@ WARNING_INTERVAL_S = 10.0  # every rejection is on its topic; the log only has t
 MAX_WAITING_PHASORS = 1 << 19
 # Watching a second's frames costs little more than watching a tenth of one. So the calm grids of a process
 # take turns, at this rate for all together. Where that is often enough for every batch, none has to rest.
-TURNS_PER_S, LEAST_REST_S, LONGEST_REST_S = 150, 0.1, 2.0
+TURNS_PER_S, LEAST_REST_S, LONGEST_REST_S = 100, 0.1, 2.0
 
 References = Callable[[str], Records]
 
@@ -316,7 +317,8 @@ class Fleet:
                 if pipeline.stir:
                     self.resting[grid] = -pipeline.stir
                 elif grid not in self.resting:
-                    self.resting[grid] = time.monotonic() + min(rest_s, LONGEST_REST_S)
+                    share = random.uniform(0.5, 1)  # or grids that started together would stay together
+                    self.resting[grid] = time.monotonic() + min(rest_s, LONGEST_REST_S) * share
                 return
         self._watch(grid, records)
 
