@@ -41,11 +41,13 @@ class VoltageResponse:
         v = np.maximum(v_pu, 1e-6)
         p, q = (sum(share * v ** (power - 2) for share, power in t) for t in (self.p_terms, self.q_terms))
         low, collapse = max(self.lowest_pu, 1e-6), min(self.collapse_pu, self.lowest_pu)
+        if not np.count_nonzero(is_outside := (v <= low) | (v > self.highest_pu)):
+            return np.asarray(p + 1j * q)
         current = np.interp(v, [collapse, low], [collapse, low ** (self.edge_exponent - 1)])
         below = np.where(v <= collapse, 1, current / v)
         above = min(self.highest_pu, 1e6) ** (self.edge_exponent - 2)
         outside = np.where(v <= low, below, above) * (1 + 1j)
-        return np.asarray(np.where((v <= low) | (v > self.highest_pu), outside, p + 1j * q))
+        return np.asarray(np.where(is_outside, outside, p + 1j * q))
 
 
 class LegResponses:

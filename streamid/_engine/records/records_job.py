@@ -176,6 +176,7 @@ class RecordsJob:
         if suspects := [*result.miswired, *(result.odd_device or ())[:1]]:
             reasons = [f"the readings of {listed(suspects)} were found to be wrong, so the fit starts again"]
         sound = not reasons
+        _ = model.step_model  # the monitor needs it, and other grids' alarms would wait while it was made
         if knowledge.standing.unsettled:
             names = listed(called(network.elements[index]) for index in knowledge.standing.unsettled)
             reasons.append(f"the meters do not settle the state of {names}")

@@ -70,9 +70,7 @@ def reasons_to_doubt(model: CorrectedModel, latest: Reals) -> Iterator[str]:
     elif not evidence.converged:
         yield "the fit to the records has not settled yet"
     else:
-        yield from _of_fit(
-            model, np.abs(at.corrections.gain @ at.u) / abs(at.corrections.gain).max(axis=1).toarray()
-        )
+        yield from _of_fit(model, np.abs(at.corrections.gain @ at.u) / at.corrections.gain_deviation)
 
 
 def _of_fit(model: CorrectedModel, gain_deviations: Reals) -> Iterator[str]:

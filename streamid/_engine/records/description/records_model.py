@@ -132,7 +132,8 @@ def _operating_point(model: CorrectedModel, latest: Reals) -> list[dict[str, obj
     i, v = (at.as_phasors(latest) / np.where(np.tile(channels.has_angles, 2), gains, np.abs(gains))).reshape(
         2, -1
     )
-    source_v = at.point.x[at.flow.equations.incidence[at.flow.equations.source_branches[:1]].indices[0]]
+    incidence, branch = at.flow.equations.incidence, at.flow.equations.source_branches[0]
+    source_v = at.point.x[incidence.indices[incidence.indptr[branch]]]
     first = int(np.argmax(channels.has_angles & (np.abs(v) > channels.nominal_v / 2)))
     angles = (
         np.angle(v * (v[first] if abs(v[first]) else source_v).conjugate(), deg=True) * channels.has_angles

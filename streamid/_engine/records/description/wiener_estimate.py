@@ -14,11 +14,13 @@ def wiener_estimate(learned: Learned) -> Wcwf:
     """It needs a PMU on every current that enters the network, and lines alone between them."""
     model, stretch = learned.model, learned.stretch
     at, channels = model.at, model.at.channels
+    if at.has_unmetered_load:
+        return Wcwf()
     size, backbone = channels.size, at.corrections.backbone
     between = [k for k in backbone.transformers if k not in backbone.upstream]
     at_loads = np.isin(np.arange(size), channels.leg_terminal)
     heads = {channels.hookups[k].meter for k in np.flatnonzero(~at_loads)}
-    if at.has_unmetered_load or between or len(heads) != 1 or not at.used.all() or stretch.steps < 2 * size:
+    if between or len(heads) != 1 or not at.used.all() or stretch.steps < 2 * size:
         return Wcwf()
     (head,) = heads
     if (

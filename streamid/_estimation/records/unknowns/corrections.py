@@ -147,6 +147,11 @@ class Corrections:
         return np.isin(np.arange(self.size), banks)
 
     @cached_property
+    def gain_deviation(self) -> Reals:
+        """(2n,): of each channel's gain, before any reading."""
+        return np.asarray(abs(self.gain).max(axis=1).toarray())
+
+    @cached_property
     def tap_steps(self) -> Reals:
         return np.array([tap.step for tap in self.taps], float)
 
