@@ -172,6 +172,7 @@ class Jump:
     """From the phasors `before` to those `after` (2n,), of which the `model` has the parts that are in use.
 
     Its background has `movement` times the loads' and `noise` times the noise of a step between blocks.
+    Without `doubt`, the corrections are taken as exact.
     """
 
     model: CorrectedModel
@@ -179,6 +180,7 @@ class Jump:
     after: Complexes
     movement: float
     noise: float
+    doubt: bool = True
 
     @cached_property
     def live(self) -> Mask:
@@ -227,6 +229,8 @@ class Jump:
     @cached_property
     def covariance(self) -> Reals:
         """The background covariance, plus that from the corrections' uncertainty if loads caused the jump."""
+        if not self.doubt:
+            return self.background
         steps, at = self.model.step_model, self.model.at
         inputs, regressors = steps.directions.inputs, at.regressors
         amounts = steps.scaled.T @ steps.whitener.solve(self.d)

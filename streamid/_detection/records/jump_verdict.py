@@ -293,18 +293,31 @@ class Trial:
     def _is_bank(self, switching: Switching) -> bool:
         return isinstance(self.jump.model.at.channels.network.elements[switching[0].element], Capacitor)
 
-    def _banks(self, ordinary: Score) -> list[Outcome]:
-        """The operations of whole capacitor banks that explain the jump as well as a motor's start."""
+    @cached_property
+    def _alike_banks(self) -> list[int]:
+        """The operations of whole capacitor banks that would make about this jump."""
         repertoire = self.signatures.repertoire
-        near = np.flatnonzero(
-            (self._first_order < ordinary.cost + _SLACK) & (repertoire.log_prior == 0)
-        ).tolist()
-        jumps = self.jump.whitener.matrix @ self.signatures.jumps[:, near]
+        banks = [k for k in repertoire.others if self._is_bank((repertoire.operations[k],))]
+        jumps = self.jump.whitener.matrix @ self.signatures.jumps[:, banks]
         alike = np.linalg.norm(jumps - self._residual[:, None], axis=0) < 0.4 * np.linalg.norm(jumps, axis=0)
-        return self._singles(
-            k
-            for k, close in zip(near, alike, strict=True)
-            if close and self._is_bank((repertoire.operations[k],))
+        return [k for k, close in zip(banks, alike, strict=True) if close and repertoire.log_prior[k] == 0]
+
+    def _banks(self, ordinary: Score) -> list[Outcome]:
+        """Those of them that explain the jump as well as a motor's start."""
+        return self._singles(k for k in self._alike_banks if self._first_order[k] < ordinary.cost + _SLACK)
+
+    def _is_contested(self, ordinary: Score) -> bool:
+        """Whether an ordinary cause fits badly or is implausible, and some operation might do better."""
+        strain = ordinary.cost - min(ordinary.squares, len(self._residual) / 2) / 2
+        return strain > self.margin / 3 and bool(self._contenders.any())
+
+    @property
+    def _is_one_load(self) -> bool:
+        """Whether one load's step explains the jump to within the noise, and nothing else is in question."""
+        return (
+            self._single.cost <= len(self._residual) / 2
+            and ordinary_causes.sag_depth(self.jump) <= ordinary_causes.SAG_PU
+            and not (self.silent.any() or self._alike_banks or self._is_contested(self._single))
         )
 
     def _discount(self, outcome: Outcome, ordinary: Score) -> float:
@@ -329,16 +342,15 @@ class Trial:
         jump = self.jump
         if not self.has_supply:
             return Verdict(Kind.NO_SUPPLY)
+        # Nine jumps in ten, for which the allowance for the corrections' errors would be most of the work.
+        if replace(self, jump=replace(jump, doubt=False))._is_one_load:
+            return Verdict(Kind.ORDINARY)
         ordinary, is_supply = self._ordinary()
         if is_supply and self._fits(ordinary) and ordinary_causes.sag_depth(jump) > ordinary_causes.SAG_PU:
             return Verdict(Kind.SAG)
         ordinary = ordinary._replace(cost=ordinary.cost + SILENCE_COST * bool(self.silent.any()))
-        # Power flows are needed only if the ordinary cause fits badly or is implausible.
-        strained = ordinary.cost - min(ordinary.squares, len(self._residual) / 2) / 2 > self.margin / 3
         outcomes = (
-            self._outcomes(ordinary)
-            if (strained and self._contenders.any()) or not self._fits(ordinary)
-            else []
+            self._outcomes(ordinary) if self._is_contested(ordinary) or not self._fits(ordinary) else []
         )
         tried = outcomes or self._banks(ordinary)
         outcomes = sorted(filter(self._explains, tried), key=lambda one: -one.log_posterior)

@@ -46,12 +46,12 @@ def screened(signatures: Signatures, matrix: Reals, d: Reals) -> Reals:
     squares -= (bb * a**2 - 2 * ab * a * b + aa * b**2) / (aa * bb - ab**2)
     # An operation that moves no reading explains nothing.
     squares[aa - 1 < _SIZE**2 * _LEAST_SQUARES] = np.inf
-    best, scaled = np.argsort(squares, kind="stable")[:_REFINED], _SIZE * matrix
-    for number in best[squares[best] < np.inf].tolist():
-        columns = scaled @ signatures.by_pole(number)
-        along = columns.T @ left[:, number]
-        taken = along @ np.linalg.solve(np.eye(len(along)) + columns.T @ columns, along)
-        squares[number] = min(squares[number], left[:, number] @ left[:, number] - taken)
+    best = np.argsort(squares, kind="stable")[:_REFINED]
+    if len(best := best[squares[best] < np.inf]):
+        columns, own = _SIZE * matrix @ signatures.by_pole(best), left[:, best].T
+        along = (own[:, None] @ columns).mT
+        taken = along.mT @ np.linalg.solve(np.eye(along.shape[1]) + columns.mT @ columns, along)
+        squares[best] = np.minimum(squares[best], np.vecdot(own, own) - taken.ravel())
     total = np.sum(residual**2)
     for number, (jump, directions) in signatures.compensated.items():
         if signatures.repertoire.operations[number].poles or not directions.size:

@@ -222,15 +222,19 @@ class Signatures:
             jumps[:, number] = jump
         return jumps
 
-    def by_pole(self, number: int) -> Reals:
-        """(m, k): the change of an operation's jump with the size and the angle of each pole's current."""
+    def by_pole(self, numbers: Indices) -> Reals:
+        """(operations, m, k): how each one's jump changes with the size and the angle of each pole's current.
+
+        Those with fewer poles are filled up with zeros. A compensated one has only its size.
+        """
         at, own = self.at, self.repertoire
-        if number in self.compensated:
-            return self.jumps[:, [number]]
-        cuts = slice(*own.cutting.searchsorted([number, number + 1]))
-        answers = at.response.view(complex)[:, own.nodes[cuts]].conj() * self._amperes[cuts]
-        answers[self._dead[:, number]] = 0
-        return np.concatenate([answers.real, answers.imag / 2], axis=1)
+        starts, stops = own.cutting.searchsorted([numbers, numbers + 1])
+        cuts = starts[:, None] + np.arange((stops - starts).max())
+        cuts, is_own = np.minimum(cuts, len(own.cutting) - 1), cuts < stops[:, None]
+        answers = at.response.view(complex)[:, own.nodes[cuts]].conj() * (self._amperes[cuts] * is_own)
+        answers[self._dead[:, numbers]] = 0
+        sizes = self.jumps[:, numbers] * [number in self.compensated for number in numbers.tolist()]
+        return np.concatenate([answers.real, answers.imag / 2, sizes[..., None]], axis=2).swapaxes(0, 1)
 
     @property
     def quadratures(self) -> Reals:
