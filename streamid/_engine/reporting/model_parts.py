@@ -6,6 +6,7 @@ from cmath import phase
 from collections import defaultdict
 from dataclasses import replace
 from math import degrees
+from operator import mul
 from statistics import median
 
 import numpy as np
@@ -59,12 +60,17 @@ def with_shunt_places(estimated: EstimatedNetwork, score_tests: ScoreTests) -> E
     return replace(estimated, could_be_at={index: others[shunt.port.bus] for index, shunt in shunts.items()})
 
 
-def could_carry_the_loads(lines: list[messages.Line], moments: Moments) -> bool:
-    """Whether no impedance or error bar is so large that a usual load would drop all the voltage."""
-    variance = moments.scatter.diagonal().real / moments.frames
-    amperes, volts = np.sqrt(np.abs(moments.mean) ** 2 + variance).reshape(2, -1)
-    ohms = [part or 0 for line in lines for part in (line.r_ohm, line.x_ohm, line.r_std_ohm, line.x_std_ohm)]
-    return bool(max(ohms, default=0) * median((amperes * volts).tolist()) <= volts.max() ** 2)
+def largest_ohm(lines: list[messages.Line]) -> float:
+    """Of their impedances and error bars."""
+    parts = (part for line in lines for part in (line.r_ohm, line.x_ohm, line.r_std_ohm, line.x_std_ohm))
+    return max(filter(None, parts), default=0)
+
+
+def could_carry_the_loads(ohms: float, moments: Moments) -> bool:
+    """Whether a usual load would drop less than all the voltage across so many ohms."""
+    squares = np.abs(moments.mean) ** 2 + moments.scatter.diagonal().real / moments.frames
+    amperes, volts = np.sqrt(squares).reshape(2, -1).tolist()
+    return bool(ohms * median(map(mul, amperes, volts)) <= max(volts) ** 2)
 
 
 def calibration(fit: Fit) -> list[dict[str, object]]:

@@ -64,10 +64,11 @@ class Publisher:
         return Model.model_validate(_DEFAULTS | heading | draft.fields)
 
     def _draft(self) -> Draft:
-        description, chosen = self.description, self.description.chosen
+        description = self.description
+        estimate, chosen = description.estimate, description.chosen
         if chosen is None:
             draft = Draft({}, [], description.reasons)
-        elif chosen.draft.reasons and not could_carry_the_loads(chosen.parts.branches, self.moments):
+        elif chosen.draft.reasons and not could_carry_the_loads(description.largest_ohm, self.moments):
             draft = chosen.draft.copy()
             text = "the fit gives impedances that could not carry the loads, so no lines are shown"
             draft.reasons.append(text)
@@ -75,11 +76,7 @@ class Publisher:
             draft = description.with_lines.copy()
             draft.fields["operating_point"] = operating_point(chosen.equations, self.moments.mean)
             draft.fields.update(self._of_wiener_filter(chosen.equations.size))
-        regression, fit, radial = (
-            description.estimate.regression,
-            description.estimate.fit,
-            description.estimate.radial,
-        )
+        regression, fit, radial = estimate.regression, estimate.fit, estimate.radial
         if description.is_of_radial and radial and regression:
             misfit, balanced = radial.grouping.misfit, not regression.unmetered_share
             draft.fields["fit"] = goodness(misfit, regression.noise, self.moments.mean, balanced)

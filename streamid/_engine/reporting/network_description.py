@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from streamid._core.arrays import Complexes, Indices
+from streamid._core.caching import cached_property
 from streamid._core.frames import Terminal
 from streamid._core.messages import Line, Matrix, PhaseLabels, Reduction
 from streamid._core.settings import Method, Settings
 from streamid._core.wording import listed
 from streamid._engine.reporting.differences import Comparison
-from streamid._engine.reporting.model_parts import calibration, matrix, with_shunt_places
+from streamid._engine.reporting.model_parts import calibration, largest_ohm, matrix, with_shunt_places
 from streamid._engine.reporting.network_parts import NetworkParts, network_parts
 from streamid._engine.reporting.notes import notes_on_lines, notes_on_meters, notes_on_readings
 from streamid._estimation.estimator import Estimate
@@ -134,6 +134,10 @@ class Description:
         if self.is_of_fit and estimate.score_tests:
             network = with_shunt_places(network, estimate.score_tests)
         return Chosen(passive.network, network_parts(network, settled=not draft.reasons), draft)
+
+    @cached_property
+    def largest_ohm(self) -> float:
+        return largest_ohm(self.chosen.parts.branches if self.chosen else [])
 
     @cached_property
     def with_lines(self) -> Draft:

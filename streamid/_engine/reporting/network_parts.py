@@ -6,13 +6,14 @@ import cmath
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamid._core import messages
 from streamid._core.arrays import Complexes, Reals
+from streamid._core.caching import cached_property
 from streamid._core.frames import PHASES, Terminal
 from streamid._core.ids import stable_id
 from streamid._network.elements import Element, Kind, Line, Shunt, Transformer

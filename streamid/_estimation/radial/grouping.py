@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import compress
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ import numpy as np
 from scipy.special import gammainccinv
 
 from streamid._core.arrays import Complexes, Indices, Mask, Reals
+from streamid._core.caching import cached_property
 from streamid._estimation.goodness_of_fit import Allowance
 from streamid._estimation.likelihood.gauss_newton import class_deviation, inverse_root
 from streamid._estimation.likelihood.passivity import ABOUT_ZERO

@@ -7,11 +7,11 @@ linear. Errors have the covariance rows ⊗ columns, so a term is whitened one s
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from streamid._core.arrays import Complexes, Indices, Reals
+from streamid._core.caching import cached_property
 from streamid._estimation.likelihood.gauss_newton import inverse_root
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import count
 
 import numpy as np
 
 from streamid._core.arrays import Indices, Mask, Reals
+from streamid._core.caching import cached_property
 from streamid._core.frames import Terminal
 from streamid._core.wording import listed
 from streamid._estimation.goodness_of_fit import Allowance, misfit_is_noise

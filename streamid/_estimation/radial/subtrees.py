@@ -7,12 +7,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 
 from streamid._core.arrays import Reals
+from streamid._core.caching import cached_property
 
 _MOST_PARTS_PAIRED = 12
 

@@ -8,13 +8,13 @@ a complex ratio. Clock jitter (a *loose clock*) rotates a device's voltages and 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamid._core.arrays import Complexes, Indices, Mask, Reals
+from streamid._core.caching import cached_property
 from streamid._core.frames import Terminal
 from streamid._estimation.regression.partial_regression import SPARE_BLOCKS, Regression
 from streamid._measurement.moments.blocks import Blocks, against_own_voltage

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from streamid._core.arrays import Complexes, Indices, Mask
+from streamid._core.caching import cached_property
 from streamid._core.errors import UnsupportedError
 from streamid._core.frames import PHASES, Terminal
 from streamid._core.wording import listed

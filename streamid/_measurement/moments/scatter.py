@@ -49,13 +49,16 @@ class Moments:
         frames = float(blocks.weight.sum())
         if not frames:
             return cls.empty(blocks.z.shape[1])
-        mean = blocks.weight.dot(blocks.z) / frames
-        centred = blocks.z - mean
-        centred *= np.sqrt(blocks.weight)[:, None]
+        if len(blocks) == 1:  # as at every refresh of slow meters
+            mean, scatter = blocks.z[0].copy(), np.zeros(2 * blocks.z.shape[1:], blocks.z.dtype)
+        else:
+            mean = blocks.weight.dot(blocks.z) / frames
+            centred = blocks.z - mean
+            centred *= np.sqrt(blocks.weight)[:, None]
+            scatter = _squares(centred)
         steps = blocks.step[blocks.has_step]
-        scatter, step_scatter = _squares(centred), _squares(steps)
         in_parts = cls.of(blocks.in_parts()) if blocks.has_parts else None
-        return cls(len(blocks), frames, mean, scatter, len(steps), step_scatter, in_parts)
+        return cls(len(blocks), frames, mean, scatter, len(steps), _squares(steps), in_parts)
 
     @classmethod
     def at(cls, mean: Complexes, frames: float) -> Moments:
@@ -77,9 +80,9 @@ class Moments:
             return self
         if not self.frames and self.frames_since_gap is None:
             return other
-        own = self.mean_frames if other.frames_since_gap is None else 0
-        frames, apart = own + other.mean_frames, other.mean - self.mean
-        share = other.mean_frames / frames if frames else float(other.frames > 0)
+        own, added = self.mean_frames if other.frames_since_gap is None else 0, other.mean_frames
+        frames, apart = own + added, other.mean - self.mean
+        share = added / frames if frames else float(other.frames > 0)
         moved = apart * share
         scatter = (own * moved)[:, None].dot(apart.conj()[None])
         scatter += self.scatter
