@@ -70,6 +70,16 @@ def _has_loops(score_tests: ScoreTests) -> bool:
     return len(topology.lines) >= len(topology.layout.buses)
 
 
+def _is_a_mesh(score_tests: ScoreTests) -> bool:
+    """Whether a loop has a line in no triangle.
+
+    The loops that stand in for a junction consist of triangles.
+    """
+    topology = score_tests.fit.network.topology
+    a, b = topology.ends[topology.lines[~topology.beyond[topology.lines].any(axis=1)]].T
+    return not ((topology.hops[a] == 1) & (topology.hops[b] == 1)).any(axis=1).all()
+
+
 def _banks(found: Selection) -> int:
     """The shunts that are clearly there."""
     if found.score_tests is None:
@@ -176,6 +186,8 @@ class _Round:
         metered = self.judged(score_tests, None)
         # A loop that was seen to close is no junction.
         if score_tests.fit.network.topology.state == self.settled:
+            return metered
+        if large and not metered.doubts and not hidden and _is_a_mesh(score_tests):
             return metered
         if not tried and (_has_loops(score_tests) or score_tests.hints_at_more):
             hidden = self.with_junctions(data)

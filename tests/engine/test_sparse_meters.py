@@ -8,6 +8,7 @@ import streamid_sim as sim
 
 from streamid import Engine, Settings
 from streamid._engine.batch import identify_frames
+from streamid._estimation import model_selection
 from tests.engine.support import (
     IEEE33,
     IN_BLOCKS,
@@ -21,6 +22,7 @@ from tests.engine.support import (
     thinly_metered,
     tree_errors,
     without_angles,
+    wrong_lines,
     y_error,
 )
 
@@ -178,3 +180,21 @@ def test_the_wiener_filter_says_that_it_needs_angles():
     )
     model = Engine(settings=Settings(method="wcwf", refresh_s=600)).push(frames)[-1]
     assert model.reason.startswith("Method wcwf does not apply: some meters report no angles")
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_on_a_large_grid_junctions_are_sought_only_where_they_could_explain_the_loops(seed, monkeypatch):
+    searches, search = [], model_selection.best_grouping
+    monkeypatch.setattr(model_selection, "best_grouping", lambda *given: searches.append(1) or search(*given))
+    meshed = sim.random_feeder(44, seed, loops=2)
+    model = model_of(sim.Scenario(meshed, 300, noise=2e-7, **IN_BLOCKS))
+    assert (model.status, wrong_lines(model, meshed), searches) == ("ready", set(), [])
+
+    radial = sim.random_feeder(44, seed)
+    ends = [bus for line in radial.lines for bus in line.ends]
+    junction = next(bus for bus in radial.buses[1:] if ends.count(bus) == 3)
+    metered = [bus for bus in radial.buses if bus != junction]
+    model = model_of(
+        sim.Scenario(only_loads_at(radial, metered), 300, metered=metered, noise=2e-7, **IN_BLOCKS)
+    )
+    assert (model.status, tree_errors(model, radial, metered)[1]) == ("ready", 0)

@@ -151,14 +151,11 @@ class Equations:
         return []
 
     @cached_property
-    def _derivatives(self) -> tuple[Complexes, Complexes]:
-        """U of `sensitivity`, and each term's currents (elements, terms, width) per volt across."""
+    def _term_currents(self) -> Complexes:
+        """(elements, terms, width): each term's currents per volt across."""
         topology = self.topology
-        shunt = topology.is_shunt[:, None, None]
         currents = _products(topology.basis, self.element_admittances)
-        currents = np.where(shunt, topology.basis * topology.closed[:, None], currents)
-        left = topology.injected(np.where(shunt, currents, -currents))[topology.has_term]
-        return np.hstack([-np.eye(self.size), self.admittance, self.gathered(left.T)]), currents
+        return np.where(topology.is_shunt[:, None, None], topology.basis * topology.closed[:, None], currents)
 
     def true_voltages(self, z: Complexes) -> Complexes:
         """At all terminals, from readings z (2n, m)."""
@@ -172,7 +169,9 @@ class Equations:
 
     def sensitivity(self, z: Complexes) -> tuple[Complexes, Complexes]:
         """U (n, p) and D (p, m): a change δ of the values takes U diag(δ) D off R z, for z (2n, m)."""
-        (left, currents), topology = self._derivatives, self.topology
+        currents, topology = self._term_currents, self.topology
+        injected = topology.injected(np.where(topology.is_shunt[:, None, None], currents, -currents))
+        left = np.hstack([-np.eye(self.size), self.admittance, self.gathered(injected[topology.has_term].T)])
         right = _products(currents, topology.across(self.true_voltages(z)))
         return left, np.vstack([z, right[topology.has_term]])
 

@@ -12,6 +12,7 @@ from streamid._core.arrays import Complexes, Reals
 from streamid._core.caching import cached_property
 from streamid._estimation.likelihood import triangular
 from streamid._estimation.likelihood.equations import Equations
+from streamid._estimation.likelihood.sparse import sparse_times, times_sparse
 from streamid._estimation.regression.noise import Noise
 from streamid._measurement.moments.scatter import Moments
 
@@ -49,10 +50,12 @@ def inverse_of(lower: Complexes) -> Complexes:
     return _lapack("trtri", lower.T).T
 
 
-def _scaled_cholesky(matrix: Complexes | Reals, ridge: float) -> tuple[Complexes, Reals]:
+def _scaled_cholesky(
+    matrix: Complexes | Reals, ridge: float, overwrite: bool = False
+) -> tuple[Complexes, Reals]:
     """The lower factor of a Hermitian matrix brought to a unit diagonal, and the scales that did so."""
     scale = 1 / np.sqrt(matrix.diagonal().real + 1e-300)
-    scaled = matrix * scale[:, None]
+    scaled = np.multiply(matrix, scale[:, None], out=matrix if overwrite else None)
     scaled *= scale
     scaled.flat[:: len(scale) + 1] += ridge
     # The transpose is in LAPACK's order, and its upper factor is the transpose of the lower one sought.
@@ -62,10 +65,12 @@ def _scaled_cholesky(matrix: Complexes | Reals, ridge: float) -> tuple[Complexes
     return lower, scale
 
 
-def inverse_root(matrix: Complexes | Reals) -> Complexes:
+def inverse_root(matrix: Complexes | Reals, overwrite: bool = False) -> Complexes:
     """A lower triangle T with Tᴴ T = matrix⁻¹, for a Hermitian matrix whose rows differ widely in scale."""
-    lower, scale = _scaled_cholesky(matrix, 1e-14 * len(matrix))
-    return np.asarray(_lapack("trtri", lower.T, overwrite_c=1).T * scale)
+    lower, scale = _scaled_cholesky(matrix, 1e-14 * len(matrix), overwrite)
+    root = _lapack("trtri", lower.T, overwrite_c=1).T
+    root *= scale
+    return root
 
 
 def _root_of(scatter: Complexes, full_rank: bool) -> Complexes:
@@ -131,7 +136,10 @@ class Prior:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A network's cost under data and a prior, with the gradient and the covariance of its parameters."""
+    """A network's cost under data and a prior, with the gradient and the covariance of its parameters.
+
+    A search holds several at once, so the large arrays that are quick to compute again are not cached.
+    """
 
     network: Equations
     data: Data
@@ -144,7 +152,7 @@ class Fit:
     @cached_property
     def residual(self) -> Complexes:
         """Whitened, (n, m)."""
-        return self._whitening @ (self.network.equations @ self.data.columns)
+        return self._whitening @ sparse_times(self.network.equations, self.data.columns)
 
     @cached_property
     def data_cost(self) -> float:
@@ -164,10 +172,12 @@ class Fit:
         precision[: len(self.prior.mean)] = 0
         return np.asarray(precision)
 
-    @cached_property
+    @property
     def denoised(self) -> Complexes:
-        back = (self._whitening @ self.network.equations).conj().T
-        return np.asarray(self.data.columns - self.data.noise.variance[:, None] * (back @ self.residual))
+        back = self.network.equations.conj().T * -self.data.noise.variance[:, None]
+        denoised = sparse_times(back, self._whitening.conj().T @ self.residual)
+        denoised += self.data.columns
+        return denoised
 
     @property
     def unexplained(self) -> Reals:
@@ -177,27 +187,41 @@ class Fit:
         return np.asarray((taken / (np.linalg.norm(directions, axis=0) + 1e-150)) ** 2)
 
     def whitened(self, terms: tuple[Complexes, Complexes]) -> tuple[Complexes, Complexes]:
-        return self._whitening @ terms[0], terms[1]
+        return times_sparse(self._whitening, terms[0]), terms[1]
 
     def slope(self, left: Complexes, right: Complexes) -> Complexes:
         """The gradient of the log likelihood along whitened terms."""
-        return np.asarray(((left.conj().T @ self.residual) * right.conj()).sum(axis=1))
+        return np.asarray(np.vecdot(right, left.conj().T @ self.residual))
 
-    @cached_property
+    @property
     def terms(self) -> tuple[Complexes, Complexes]:
         return self.whitened(self.network.sensitivity(self.denoised))
 
-    @cached_property
-    def gradient(self) -> Complexes:
-        gradient, known = self.slope(*self.terms), len(self.prior.mean)
+    def _gradient(self, terms: tuple[Complexes, Complexes]) -> Complexes:
+        gradient, known = self.slope(*terms), len(self.prior.mean)
         gradient[:known] -= self.prior.precision @ (self.network.values[:known] - self.prior.mean)
         return np.asarray(gradient - self._line_precision * self.network.values)
 
     @cached_property
+    def _linearised(self) -> tuple[Complexes, Complexes]:
+        left, right = self.terms
+        gradient, curvature = self._gradient((left, right)), right.conj() @ right.T
+        del right
+        curvature *= left.conj().T @ left
+        return gradient, inverse_root(self._with_priors(curvature), overwrite=True)
+
+    @property
+    def gradient(self) -> Complexes:
+        return self._linearised[0]
+
+    @property
     def root(self) -> Complexes:
         """T (p, p), where Tᴴ T is the complex covariance of the values."""
-        left, right = self.terms
-        curvature, known = (left.conj().T @ left) * (right.conj() @ right.T), len(self.prior.mean)
+        return self._linearised[1]
+
+    def _with_priors(self, curvature: Complexes) -> Complexes:
+        """Adds to the data's curvature, in place."""
+        known = len(self.prior.mean)
         curvature[:known, :known] += self.prior.precision
         curvature.flat[:: len(curvature) + 1] += self._line_precision
         if known < len(curvature):
@@ -208,7 +232,7 @@ class Fit:
             hold = np.where(topology.is_idle, z, _LOOSE * np.maximum(z, usual)) + 1e-30
             free = topology.has_term & (topology.positions >= known) & ~topology.is_shunt[:, None]
             curvature[topology.positions[free], topology.positions[free]] += hold[np.nonzero(free)[0]] ** -2
-        return inverse_root(curvature)
+        return curvature
 
     @cached_property
     def covariance(self) -> Complexes:
@@ -221,10 +245,14 @@ class Fit:
         free = len(self.network.values) - len(self.prior.mean)
         return self.data_cost * self.data.noise.inflation / max(size * blocks - free, 1)
 
+    def _back(self, whitened: Complexes) -> Complexes:
+        """Tᴴ times a vector, without a copy of T."""
+        return np.asarray((whitened.conj() @ self.root).conj())
+
     def refitted(self, data: Data) -> Fit:
         """The minimum for data that are nearly the same. The first step borrows this fit's curvature."""
         fit = replace(self, data=data)
-        step = self.root.conj().T @ (self.root @ fit.gradient) * min(self.data.blocks / data.blocks, 1)
+        step = self._back(self.root @ fit._gradient(fit.terms)) * min(self.data.blocks / data.blocks, 1)
         stepped = replace(fit, network=fit.network.stepped(step))
         return (stepped if stepped.cost < fit.cost else fit).converged(enough=10 * _CONVERGED)
 
@@ -240,7 +268,7 @@ class Fit:
             predicted = float(np.linalg.norm(whitened_gradient) ** 2)
             if predicted < enough or (taken and fit.cost - 2 * predicted > to_beat):
                 break
-            step = fit.root.conj().T @ whitened_gradient
+            step = fit._back(whitened_gradient)
             trials = (
                 replace(fit, network=fit.network.stepped(share * step)) for share in (1, 0.4, 0.1, 0.01)
             )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,8 @@ from streamid._estimation.likelihood.structure import GROUND, Edge, Topology, Wi
 # The chance that noise alone adds an element to a model at one refresh.
 SPURIOUS = 1e-6
 _MOST_FAR_TERMS = 560
+# Candidates are scored so many at a time that each array of them takes about 4 MB.
+_MOST_ENTRIES = 250_000
 LONGEST_LINE_REACHES = 5
 
 
@@ -138,17 +140,21 @@ class ScoreTests:
     @cached_property
     def _additions(self) -> tuple[Complexes, Complexes, Complexes]:
         """Per candidate: its curvature and slope once the fit has adjusted, and its overlap with the fit."""
-        fit, present = self.fit, self.candidates.has_term
-        left, right = fit.whitened(fit.network.sensitivity_to(self.candidates, fit.denoised))
-        overlap = fit.terms[0].conj().T @ left
-        overlap *= fit.terms[1].conj() @ right.T
-        overlap = fit.root @ overlap
-        slope = fit.slope(left, right) - overlap.conj().T @ (fit.root @ fit.gradient)
-        alone = _grams(_spread(present, left.T)) * _grams(_spread(present, right))
-        shared = _spread(present, overlap.T)
-        # Rounding must not make a candidate that the fit can imitate look well determined.
-        curvature = alone * (1 + 1e-11 * np.eye(present.shape[1])) - _grams(shared)
-        return curvature + 1e-300 * np.eye(present.shape[1]), _spread(present, slope), shared
+        fit, new, denoised = self.fit, self.candidates, self.fit.denoised
+        own = [np.conj(factor, out=factor) for factor in fit.whitened(fit.network.sensitivity(denoised))]
+        (count, terms), whitened_gradient = new.has_term.shape, fit.root @ fit.gradient
+        curvature, slope = np.empty((count, terms, terms), complex), np.empty((count, terms), complex)
+        shared = np.empty((count, terms, len(fit.root)), complex)
+        for part in np.array_split(np.arange(count), shared.size // _MOST_ENTRIES + 1):
+            some = replace(new, elements=tuple(new.elements[k] for k in part.tolist()))
+            left, right = fit.whitened(fit.network.sensitivity_to(some, denoised))
+            overlap = (left.T @ own[0]) * (right @ own[1].T) @ fit.root.T
+            slope[part] = _spread(some.has_term, fit.slope(left, right) - overlap.conj() @ whitened_gradient)
+            shared[part] = _spread(some.has_term, overlap)
+            alone = _grams(_spread(some.has_term, left.T)) * _grams(_spread(some.has_term, right))
+            # Rounding must not make a candidate that the fit can imitate look well determined.
+            curvature[part] = alone * (1 + 1e-11 * np.eye(terms)) - _grams(shared[part])
+        return curvature + 1e-300 * np.eye(terms), slope, shared
 
     @cached_property
     def _steps(self) -> tuple[Reals, Complexes]:
