@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from streamid._core.arrays import Complexes, Reals
-from streamid._core.precedence import give_way
+from streamid._core.giving_way import give_way
 from streamid._network.nodal import NodalEquations, Sparse, SparseEntries, entries_of
 
 _MOST_STEPS, _MOST_FACTORISATIONS = 40, 12

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import asyncio
-import gc
 import os
 import signal
-import sys
 from typing import Any
 
 import structlog
@@ -19,6 +17,7 @@ from streamid._service.http.web import serving
 from streamid._service.kafka.consumer import Consumer
 from streamid._service.logs import configure_logs, log
 from streamid._service.processes.lifeline import stop_with_parent, supervised_ports
+from streamid._service.processes.tuning import tune_process
 from streamid._service.scheduling.fleet import References
 from streamid._service.status import ServiceStatus
 
@@ -32,12 +31,7 @@ def run_service(config: Config, references: References) -> None:
     if supervised_ports():
         stop_with_parent()
         _sign_logs(config.instance)
-    # A transaction takes the event loop many short turns, and each would wait 5 ms for the worker.
-    sys.setswitchinterval(0.001)
-    # The cycle collector stops every thread: for 1.5 ms per thousand objects, of which a grid has several
-    # thousand. So the young are collected in small lots, and all the rest about hourly under a full load.
-    gc.freeze()
-    gc.set_threshold(2000, 2, 4000)
+    tune_process()
     asyncio.run(_serve(config, references))
 
 

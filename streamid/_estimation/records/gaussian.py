@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from streamid._core.arrays import Reals
-from streamid._core.precedence import give_way
+from streamid._core.giving_way import give_way
 
 _RIDGE = 1e-13
 # A direction with less than this share of the prior's information is not worth keeping.

@@ -16,7 +16,6 @@ from contextlib import AsyncExitStack, nullcontext
 from dataclasses import dataclass
 
 from streamid._core.messages import Event
-from streamid._core.precedence import pressing
 from streamid._service.archiving import Archiving
 from streamid._service.checkpoints.homes import Homes
 from streamid._service.checkpoints.state_reader import read_partition, refusing_newer
@@ -30,6 +29,7 @@ from streamid._service.kafka.transactions import Committer
 from streamid._service.logs import log
 from streamid._service.metrics.figures import count
 from streamid._service.scheduling.fleet import Fleet, References
+from streamid._service.scheduling.precedence import pressing
 from streamid._service.scheduling.refreshes import TURN_S
 from streamid._service.scheduling.shard import Shard, Transaction
 from streamid._service.scheduling.worker import Worker

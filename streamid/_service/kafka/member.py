@@ -11,7 +11,6 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
 from aiokafka.errors import CommitFailedError, ConsumerStoppedError, IllegalStateError, OffsetOutOfRangeError
 
-from streamid._core.precedence import pressing
 from streamid._service.kafka.clients import CONNECTION_ERRORS, reader_client
 from streamid._service.kafka.input_health.fetches import FetchWatch
 from streamid._service.kafka.input_health.idleness import NO_PARTITIONS, watch_idleness
@@ -23,6 +22,7 @@ from streamid._service.kafka.routing.router import Router
 from streamid._service.kafka.topics import Topic
 from streamid._service.logs import log
 from streamid._service.scheduling.fleet import Record
+from streamid._service.scheduling.precedence import pressing
 from streamid._service.scheduling.refreshes import refresh_some, wake_some
 
 POLL_MS = 200

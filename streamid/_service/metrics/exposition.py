@@ -16,11 +16,12 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 
+from streamid._core.giving_way import give_way
 from streamid._core.messages import Pair
-from streamid._core.precedence import background, give_way
 from streamid._service.metrics.figures import MEANINGS, PROCESS_MEANINGS
 from streamid._service.metrics.line_gauges import detail_text
 from streamid._service.metrics.watch_state import blindness, model_age_s
+from streamid._service.scheduling.precedence import Background
 from streamid._service.status import DURATION_BOUNDS_S, GridView, ServiceStatus
 
 # An event's text can reach a notification only as labels, so these series are few and short-lived.
@@ -37,7 +38,7 @@ Views = Mapping[str, GridView]
 def exposition(service_status: ServiceStatus, accept: str = "", detail: bool = True) -> tuple[bytes, str]:
     """A scrape in the format that the Accept header asks for, and its content type."""
     encode, content_type = choose_encoder(accept)
-    with background():
+    with Background().running():
         # The detail goes first, because OpenMetrics closes with a mark.
         text = detail_text(service_status.grids.copy(), service_status.line_samples) if detail else ""
         return text.encode(errors="replace") + encode(registry_for(service_status)), content_type

@@ -11,8 +11,8 @@ from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from itertools import chain, islice
 
+from streamid._core.giving_way import give_way
 from streamid._core.messages import CapacitorState, Model, SwitchState
-from streamid._core.precedence import give_way
 from streamid._service.http.page.sketch import branches_of
 from streamid._service.metrics.figures import is_unlike_records
 from streamid._service.status import GridView, LineSamples

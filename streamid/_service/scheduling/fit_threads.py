@@ -11,16 +11,16 @@ from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
-from streamid._core.precedence import background, give_way, reconsider
 from streamid._engine.contract import Job
+from streamid._service.scheduling.precedence import Background
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # So many long fits can run before another has to wait for one. Each may take a gigabyte on a large grid.
 MOST_THREADS = 8
-# Several times a refresh of a small grid.
-LONG_FIT_S = 0.1
+# Of its own running, without its pauses: longer than any fit of a feeder that has been learnt.
+LONG_FIT_S = 0.5
 # Of a fit's delay, the rest being for the fit itself. The bound leaves a large grid's fit 5.5 of its 8 s.
 _PUT_OFF_SHARE, _LONGEST_PUT_OFF_S = 0.5, 2.5
 _RUSHED = -math.inf
@@ -45,6 +45,7 @@ class Turn(Future[Any]):
         super().__init__()
         self.work: Callable[[], Any] | None = work
         self.due_s, self._queue_changed = due_s, queue_changed
+        self.background = Background()
 
     @property
     def is_rushed(self) -> bool:
@@ -64,14 +65,13 @@ class Turn(Future[Any]):
                 self.due_s = due_s
                 self._queue_changed.notify_all()
             if self.is_rushed:
-                reconsider()
+                self.background.awaited()
 
     def run(self) -> None:
         work, self.work = self.work, None
         if work and self.set_running_or_notify_cancel():
             try:
-                with background(lambda: self.is_rushed):
-                    give_way()
+                with self.background.running():
                     self.set_result(work())
             except BaseException as error:
                 self.set_exception(error)
@@ -97,7 +97,7 @@ class FitThreads(Executor):
 
     All grids ask for their refreshes at the same instant, so the starts are spread over the first part of
     each fit's delay, the most urgent first. A fit that turns out to be long holds up no other that is due:
-    that one starts beside it. The first idle thread takes each fit, as every thread in use has its own heap.
+    that one starts beside it. The first idle thread takes each fit, so that few are ever used.
     """
 
     def __init__(self) -> None:
@@ -166,5 +166,9 @@ class FitThreads(Executor):
         first = self._queue[0]
         if not self._running:
             return min(first.due_s, next_start_s(self._last_start_s, [turn.due_s for turn in self._queue]))
-        ahead_s = [at_s for turn, at_s in self._running.values() if turn.is_rushed or not first.is_rushed]
+        ahead_s = [
+            at_s + turn.background.paused_s
+            for turn, at_s in self._running.values()
+            if turn.is_rushed or not first.is_rushed
+        ]
         return max(first.due_s, max(ahead_s, default=-math.inf) + LONG_FIT_S)

@@ -30,7 +30,7 @@ from streamid._service.metrics.observer import Observer
 from streamid._service.metrics.progress import Progress, Stages, Stopwatch
 from streamid._service.metrics.watch_state import SLOW_STEP_S
 from streamid._service.reports import Metrics, Output
-from streamid._service.scheduling.fit_threads import LONG_FIT_S, Timed, rush, timed
+from streamid._service.scheduling.fit_threads import Timed, rush, timed
 from streamid._service.scheduling.grid_state import RECENT_FRAMES, GridState
 from streamid._service.scheduling.intake.admission import FalseStartError, admitted, take_in
 from streamid._service.scheduling.intake.held_batches import HeldBatches
@@ -46,6 +46,8 @@ STALE_METERS_S = 2 * DAY_S
 LONGEST_ADOPTION_S = 60.0
 # From here on, compressing a grid's checkpoint would hold up the others' alarms.
 LARGE_TERMINALS = 100
+# Several times a refresh of a small grid.
+QUICK_FIT_S = 0.1
 # 10 s of a 33-bus feeder. More than that is a backlog, and is watched at once.
 MOST_RESTING_PHASORS = 1 << 14
 
@@ -59,7 +61,7 @@ class Started(NamedTuple):
 
     @property
     def is_long(self) -> bool:
-        return self.future.running() and time.monotonic() - self.at_s > LONG_FIT_S
+        return self.future.running() and time.monotonic() - self.at_s > QUICK_FIT_S
 
 
 class Pipeline:

@@ -5,9 +5,10 @@ from concurrent.futures import wait
 
 import pytest
 
-from streamid._core import precedence
-from streamid._core.precedence import give_way, pressing
+from streamid._core.giving_way import give_way
+from streamid._service.scheduling import precedence
 from streamid._service.scheduling.fit_threads import FitThreads
+from streamid._service.scheduling.precedence import pressing
 
 
 @pytest.fixture

@@ -14,7 +14,6 @@ from streamid._core.arrays import Complexes, Indices, Mask, Reals
 from streamid._estimation.records.unknowns.linearisation import Linearisation
 from streamid._network.elements import Capacitor, Element, Line, Source, Switch
 from streamid._network.network import Network
-from streamid._network.power_flow import as_real
 from streamid._network.switch_states import SwitchStates, all_poles, open_poles
 from streamid._network.topology import breadth_first, joined_pairs
 
@@ -170,6 +169,14 @@ class _Tree:
             yield index
 
 
+def _by_parts(matrix: Complexes) -> Reals:
+    """As `power_flow.as_real`, for a dense matrix."""
+    real = np.empty((2 * len(matrix), 2 * matrix.shape[1]))
+    real[::2, ::2] = real[1::2, 1::2] = matrix.real
+    real[1::2, ::2], real[::2, 1::2] = matrix.imag, -matrix.imag
+    return real
+
+
 @dataclass(frozen=True, eq=False)
 class Signatures:
     """The first-order jump of the readings for each operation of a `Repertoire`, at one operating point."""
@@ -189,14 +196,17 @@ class Signatures:
         return np.repeat(np.tile(self.repertoire.dead, (2, 1)), 2, axis=0)[self.at.used]
 
     @cached_property
-    def _cuts(self) -> tuple[Reals, Reals]:
+    def _first_order(self) -> tuple[Reals, Reals]:
         at, own, amperes, dead = self.at, self.repertoire, self._amperes, self._dead
         kept = own.nodes >= 0
         stopped = sparse.csr_array(
             (amperes[kept], (own.cutting[kept], own.nodes[kept])), (len(own.operations), len(at.point.x))
         )
         answer = (stopped @ at.response.view(complex).conj().T).T
-        return np.where(dead, -at.predicted[:, None], answer.real), np.where(dead, 0, answer.imag)
+        jumps = np.where(dead, -at.predicted[:, None], answer.real)
+        for number, (jump, _) in self.compensated.items():
+            jumps[:, number] = jump
+        return np.ascontiguousarray(jumps), np.where(dead, 0, answer.imag)
 
     @cached_property
     def compensated(self) -> dict[int, tuple[Reals, Reals]]:
@@ -214,13 +224,10 @@ class Signatures:
             found[number] = directions[:, own] @ amounts, directions[:, own]
         return found
 
-    @cached_property
+    @property
     def jumps(self) -> Reals:
         """(m, operations)"""
-        jumps = self._cuts[0].copy()
-        for number, (jump, _) in self.compensated.items():
-            jumps[:, number] = jump
-        return jumps
+        return self._first_order[0]
 
     def by_pole(self, numbers: Indices) -> Reals:
         """(operations, m, k): how each one's jump changes with the size and the angle of each pole's current.
@@ -239,7 +246,7 @@ class Signatures:
     @property
     def quadratures(self) -> Reals:
         """(m, operations): the jump's change per radian of the angle of a current that is cut off."""
-        return self._cuts[1]
+        return self._first_order[1]
 
     def _compensation(self, index: int, closing: bool) -> tuple[Indices, Reals, Reals, Reals]:
         """For the branches that close or open an element: their poles; the matrix and the present value of
@@ -251,13 +258,14 @@ class Signatures:
         if len(series) and not closing:
             poles = {branch: pole for pole, branch in enumerate(series.tolist())}
         branches = np.array([branch for branch in poles if equations.closed[branch] != closing], int)
-        unit = sparse.eye_array(len(at.point.x), format="csr", dtype=complex)[equations.node_count + branches]
-        gaps = sparse.hstack([equations.incidence[branches], -equations.z_ohm[branches]], format="csr")
-        across = sparse.hstack(
-            [equations.incidence[branches], unit[:, equations.node_count :] * 0], format="csr"
-        )
-        answers = at.flow.jacobian.solve(as_real(-across.conj().T if closing else unit.T).toarray())
-        answers += as_real(unit.T).toarray() * closing
-        condition = as_real(gaps if closing else unit)
+        unit, across = np.zeros((2, len(branches), len(at.point.x)), complex)
+        unit[np.arange(len(branches)), equations.node_count + branches] = 1
+        condition, driving = unit, unit.T
+        if closing:
+            across[:, : equations.node_count] = equations.incidence[branches].toarray()
+            condition, driving = across.copy(), -across.conj().T
+            condition[:, equations.node_count :] = -equations.z_ohm[branches].toarray()
+        answers = at.flow.jacobian.solve(_by_parts(driving)) + _by_parts(unit.T) * closing
+        conditions = _by_parts(condition)
         own = np.repeat([poles[branch] for branch in branches.tolist()], 2)
-        return own, condition @ answers, condition @ at.point.x.view(float), at.readout @ answers
+        return own, conditions @ answers, conditions @ at.point.x.view(float), at.readout @ answers

@@ -1,0 +1,28 @@
+"""Sets the interpreter and the allocator for a process with hundreds of grids and a few busy threads."""
+
+from __future__ import annotations
+
+import ctypes
+import gc
+import platform
+import sys
+
+# The numbers of mallopt's parameters in glibc's malloc.h.
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+
+
+def tune_process() -> None:
+    """To be called before the service's threads start."""
+    # A transaction takes the event loop many short turns, and each would wait 5 ms for the worker.
+    sys.setswitchinterval(0.001)
+    # The cycle collector stops every thread: for 1.5 ms per thousand objects, of which a grid has several
+    # thousand. So the young are collected in small lots, and all the rest about hourly under a full load.
+    gc.freeze()
+    gc.set_threshold(2000, 2, 4000)
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        # With a heap for each thread, what one frees is of no use to the next: a third of the memory.
+        mallopt(_M_ARENA_MAX, 1)
+        # A fit's scratch arrays are kept for the next, since fresh pages cost more than filling them does.
+        mallopt(_M_MMAP_THRESHOLD, 16 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
