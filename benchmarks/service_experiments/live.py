@@ -35,7 +35,7 @@ def stream(site, service, records, first_s):
     return Live(*delays, core_share, {n: x - before.get(n, 0) for n, x in scrape(service.url).items()})
 
 
-def delay_row(work, delays_s, live, target="under 0.5 s at the 99th percentile"):
+def delay_row(work, delays_s, live, target="under 0.25 s at the 99th percentile"):
     ours, floor = (
         np.percentile(list(x), [50, 99, 100], method="higher") for x in (delays_s, live.round_trips_s)
     )

@@ -45,8 +45,7 @@ def run(site):
         f"opening each batch: {bare_us:.0f} µs",
         f"{ours_us / bare_us:.1f}",
     )
-    target = "under 0.25 s at the 99th percentile"
-    yield live.delay_row("Frame produced to alarm read", seen.alarms_s.values(), seen, target)
+    yield live.delay_row("Frame produced to alarm read", seen.alarms_s.values(), seen)
     missed, false = closings_s.keys() - seen.alarms_s.keys(), seen.alarms_s.keys() - closings_s.keys()
     yield Row("Switchings without an alarm; false alarms", "none", f"{len(missed)}; {len(false)}")
     yield live.delay_row("Frame produced to model read", seen.models_s, seen, "")
