@@ -83,6 +83,7 @@ class Consumer:
     async def run(self) -> None:
         commit_health.set(self._commits)
         while not self._stopping.is_set():
+            gc.collect()  # or the grids of the last connection would stay beside those of the next
             try:
                 await self._connection()
             except ProducerFenced:
@@ -98,7 +99,6 @@ class Consumer:
                     "no working connection to Kafka", bootstrap=self._config.bootstrap, cause=describe(error)
                 )
             await self._pause()
-            gc.collect()  # or the grids of that connection would stay beside those of the next
         await self._work(self._archiving.close)
         await self._work(self._work.aside.shutdown, cancel_futures=True)
 

@@ -29,6 +29,8 @@ EVENT_LIFE_S = 600.0
 EVENT_SERIES_PER_KIND = 5
 MAX_LABEL_CHARACTERS = 500
 PEAK_WINDOW_S = 60
+# A scrape gives way to watching, but must answer in a backlog or a hang too: Prometheus waits for 10 s.
+SCRAPE_PATIENCE_S = 1.0
 
 _VERSION = version("streamid")
 
@@ -38,7 +40,7 @@ Views = Mapping[str, GridView]
 def exposition(service_status: ServiceStatus, accept: str = "", detail: bool = True) -> tuple[bytes, str]:
     """A scrape in the format that the Accept header asks for, and its content type."""
     encode, content_type = choose_encoder(accept)
-    with Background().running():
+    with Background(SCRAPE_PATIENCE_S).running():
         # The detail goes first, because OpenMetrics closes with a mark.
         text = detail_text(service_status.grids.copy(), service_status.line_samples) if detail else ""
         return text.encode(errors="replace") + encode(registry_for(service_status)), content_type

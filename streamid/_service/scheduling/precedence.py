@@ -7,6 +7,7 @@ lock, this is one for the whole process.
 
 from __future__ import annotations
 
+import math
 import threading
 import time
 from collections.abc import Iterator
@@ -37,10 +38,12 @@ def pressing() -> Iterator[None]:
 
 
 class Background:
-    """A piece of work that pauses for pressing work at each `give_way`, until it is `awaited` itself."""
+    """A piece of work that pauses for pressing work at each `give_way`, until it is `awaited` itself,
+    or has paused for `patience_s` in all.
+    """
 
-    def __init__(self) -> None:
-        self.paused_s, self._is_awaited = 0.0, False
+    def __init__(self, patience_s: float = math.inf) -> None:
+        self.paused_s, self._patience_s, self._is_awaited = 0.0, patience_s, False
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -57,7 +60,7 @@ class Background:
             _changed.notify_all()
 
     def _pause(self) -> None:
-        if _pressing and not self._is_awaited:
+        if _pressing and not self._is_awaited and self.paused_s < self._patience_s:
             started_s = time.monotonic()
             with _changed:
                 _changed.wait_for(lambda: not _pressing or self._is_awaited, LONGEST_PAUSE_S)

@@ -1,14 +1,17 @@
 """Background work pauses for pressing work. No pause ends by itself here, so no test goes by the clock."""
 
 import threading
+import time
 from concurrent.futures import wait
 
 import pytest
 
 from streamid._core.giving_way import give_way
+from streamid._service.metrics import exposition
 from streamid._service.scheduling import precedence
 from streamid._service.scheduling.fit_threads import FitThreads
 from streamid._service.scheduling.precedence import pressing
+from streamid._service.status import ServiceStatus
 
 
 @pytest.fixture
@@ -50,3 +53,13 @@ def test_background_work_goes_on_where_pressing_work_never_ends(threads, monkeyp
     monkeypatch.setattr(precedence, "LONGEST_PAUSE_S", 0.01)
     with pressing():
         assert wait([threads.submit(int)], 60).done
+
+
+def test_a_scrape_pauses_only_until_its_patience_is_used_up(monkeypatch):
+    """A worker that hangs is pressing for ever, and it is a scrape that has to say so."""
+    pauses = []
+    monkeypatch.setattr(exposition, "SCRAPE_PATIENCE_S", 0.03)
+    monkeypatch.setattr(precedence._changed, "wait_for", lambda *_: pauses.append(time.sleep(0.01)))
+    with pressing():
+        assert b"streamid_ready" in exposition.exposition(ServiceStatus())[0]
+    assert 1 <= len(pauses) <= 3
