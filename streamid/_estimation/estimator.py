@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from streamid._core.arrays import Mask
+from streamid._core.arrays import Complexes, Mask, Reals
 from streamid._core.errors import UnsupportedError
 from streamid._core.frames import Terminal
 from streamid._core.settings import Method, Settings
@@ -93,7 +93,15 @@ class Estimate:
         if not (equivalent := self.equivalent):
             return self.moments
         own = equivalent.moments(self.moments)
-        return replace(own, mean=(own.mean.reshape(2, -1) * equivalent.shift).ravel())
+        return replace(own, mean=self.own_mean_and_variance[0])
+
+    @property
+    def own_mean_and_variance(self) -> tuple[Complexes, Reals]:
+        """(2n,) each, as in `own_moments`."""
+        if not (equivalent := self.equivalent):
+            return self.moments.mean, self.moments.scatter.diagonal().real / self.moments.frames
+        mean, variance = equivalent.mean_and_variance(self.moments)
+        return (mean.reshape(2, -1) * equivalent.shift).ravel(), variance
 
     def differs_only_in_moments(self, other: Estimate) -> bool:
         return all(part is vars(other)[name] for name, part in vars(self).items() if name != "moments")

@@ -112,17 +112,18 @@ class BlindJob:
             terminals = equivalent.terminals
         if equivalent or not reasons:
             shown, places = terminals, list(range(len(terminals)))
-        moments = estimate.own_moments
         if subject.sample is not None:
             sample, records = subject.sample[:0] if learnt.cut else subject.sample, self.records.records
             sample = equivalent.rows(sample) if equivalent else sample
-            inputs = Inputs(terminals, moments, sample, estimate.regression, self.settings, records)
+            inputs = Inputs(
+                terminals, estimate.own_moments, sample, estimate.regression, self.settings, records
+            )
         description = Description(estimate, self.settings, self.records, shown, places, reasons)
         if (earlier := learnt.learner.description) and earlier.is_same(description):
             description = earlier
         # A fit is renewed at every refresh, so its description would be kept in vain.
         learnt.learner.description = None if estimate.fit else description
-        model = Publisher(self.grid, description, moments).model(inputs, subject.time_s, self.serial, notes)
+        model = Publisher(self.grid, description, estimate).model(inputs, subject.time_s, self.serial, notes)
         return model, not reasons, inputs
 
     def _on_devices(self, subject: Subject, learnt: Learnt, used: Mask) -> tuple[list[str], list[str]]:

@@ -12,7 +12,7 @@ from statistics import median
 import numpy as np
 
 from streamid._core import messages
-from streamid._core.arrays import Complexes, Indices
+from streamid._core.arrays import Complexes, Indices, Reals
 from streamid._core.messages import Matrix
 from streamid._estimation.likelihood.equations import Equations
 from streamid._estimation.likelihood.fitted_network import PART_OF_COMPLEX
@@ -21,7 +21,6 @@ from streamid._estimation.readiness import MARGIN
 from streamid._estimation.regression.noise import Noise
 from streamid._estimation.search.score_tests import ScoreTests
 from streamid._estimation.wiener_filter import Filter
-from streamid._measurement.moments.scatter import Moments
 from streamid._network.elements import Shunt
 from streamid._network.estimated import EstimatedNetwork
 
@@ -66,10 +65,9 @@ def largest_ohm(lines: list[messages.Line]) -> float:
     return max(filter(None, parts), default=0)
 
 
-def could_carry_the_loads(ohms: float, moments: Moments) -> bool:
+def could_carry_the_loads(ohms: float, mean: Complexes, variance: Reals) -> bool:
     """Whether a usual load would drop less than all the voltage across so many ohms."""
-    squares = np.abs(moments.mean) ** 2 + moments.scatter.diagonal().real / moments.frames
-    amperes, volts = np.sqrt(squares).reshape(2, -1).tolist()
+    amperes, volts = np.sqrt(np.abs(mean) ** 2 + variance).reshape(2, -1).tolist()
     return bool(ohms * median(map(mul, amperes, volts)) <= max(volts) ** 2)
 
 

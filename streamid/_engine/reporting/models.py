@@ -19,13 +19,13 @@ from streamid._engine.reporting.model_parts import (
 )
 from streamid._engine.reporting.named_methods import by_name
 from streamid._engine.reporting.network_description import Description, Draft, marked
+from streamid._estimation.estimator import Estimate
 from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES
 from streamid._estimation.papers.hidden_buses.factorised import correlations, error_bound
 from streamid._estimation.papers.method_inputs import Inputs
 from streamid._estimation.papers.registry import METHODS
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression
 from streamid._estimation.wiener_filter import wiener_filter
-from streamid._measurement.moments.scatter import Moments
 
 # Given outright, since pydantic makes a deep copy of each default that it fills in.
 _DEFAULTS = {name: field.default for name, field in Model.model_fields.items() if not field.is_required()}
@@ -33,11 +33,11 @@ _DEFAULTS = {name: field.default for name, field in Model.model_fields.items() i
 
 @dataclass(frozen=True)
 class Publisher:
-    """Writes one model of a grid. `moments` are of the terminals of the description's estimate."""
+    """Writes one model of a grid. The `estimate` is the description's, with the newest moments."""
 
     grid: str
     description: Description
-    moments: Moments
+    estimate: Estimate
 
     def model(self, inputs: Inputs | None, time_s: float, serial: int, notes: list[str]) -> Model:
         """`notes` are the engine's own, to go before the estimate's."""
@@ -58,36 +58,40 @@ class Publisher:
             "status": "learning" if reason else "ready",
             "reason": f"{reason[0].upper()}{reason[1:]}." if reason else None,
             "notes": [*notes, *draft.notes],
-            "frames": round(self.moments.frames),
+            "frames": round(self.estimate.moments.frames),
             "terminals": list(map(str, self.description.terminals)),
         }
         return Model.model_validate(_DEFAULTS | heading | draft.fields)
 
     def _draft(self) -> Draft:
-        description = self.description
-        estimate, chosen = description.estimate, description.chosen
+        description, estimate, chosen = self.description, self.estimate, self.description.chosen
+        regression, fit, radial = estimate.regression, estimate.fit, estimate.radial
+        if not (chosen or fit):
+            return Draft({}, [], description.reasons)
+        mean, variance = estimate.own_mean_and_variance
         if chosen is None:
             draft = Draft({}, [], description.reasons)
-        elif chosen.draft.reasons and not could_carry_the_loads(description.largest_ohm, self.moments):
+        elif chosen.draft.reasons and not could_carry_the_loads(description.largest_ohm, mean, variance):
             draft = chosen.draft.copy()
             text = "the fit gives impedances that could not carry the loads, so no lines are shown"
             draft.reasons.append(text)
         else:
             draft = description.with_lines.copy()
-            draft.fields["operating_point"] = operating_point(chosen.equations, self.moments.mean)
+            draft.fields["operating_point"] = operating_point(chosen.equations, mean)
             draft.fields.update(self._of_wiener_filter(chosen.equations.size))
-        regression, fit, radial = estimate.regression, estimate.fit, estimate.radial
         if description.is_of_radial and radial and regression:
             misfit, balanced = radial.grouping.misfit, not regression.unmetered_share
-            draft.fields["fit"] = goodness(misfit, regression.noise, self.moments.mean, balanced)
+            draft.fields["fit"] = goodness(misfit, regression.noise, mean, balanced)
             draft.fields["figures"] = draft.fields["figures"] | self._error_bound(regression)
         elif fit:
-            draft.fields["fit"] = goodness(fit.misfit, fit.data.noise, self.moments.mean)
+            draft.fields["fit"] = goodness(fit.misfit, fit.data.noise, mean)
         return draft
 
     def _of_wiener_filter(self, size: int) -> dict[str, Any]:
-        description, regression = self.description, self.description.estimate.regression
-        found = wiener_filter(regression, self.moments) if regression and regression.layout.angles else None
+        description, regression = self.description, self.estimate.regression
+        found = None
+        if regression and regression.layout.angles:
+            found = wiener_filter(regression, self.estimate.own_moments)
         fields = {"wcwf": wcwf_fields(found, np.array(description.places, int))} if found else {}
         if description.settings.method is not Method.WCWF:
             return fields
@@ -104,7 +108,7 @@ class Publisher:
         ]
         among = settings.metered_correlation
         if among is None:
-            between = correlations(self.moments.scatter[np.ix_(loads, loads)]).real
+            between = correlations(self.estimate.own_moments.scatter[np.ix_(loads, loads)]).real
             among = float(between[np.triu_indices(len(loads), 1)].mean()) if len(loads) > 1 else 0.0
         try:
             return {

@@ -80,6 +80,15 @@ class Equivalent:
         parts = _polar(measured).mapped(self._mix_of_parts)
         return parts.mapped(self._joining, parts)
 
+    @cached_property
+    def _mix_from_parts(self) -> Complexes:
+        return np.asarray(self._joining @ self._mix_of_parts)
+
+    def mean_and_variance(self, measured: Moments) -> tuple[Complexes, Reals]:
+        """(2m,) each: all that most refreshes need of `moments`."""
+        mix, moments = (self._mix, measured) if self.angles else (self._mix_from_parts, _polar(measured))
+        return mix.dot(moments.mean), np.vecdot(mix, mix.dot(moments.scatter)).real / moments.frames
+
     def coupling(self, measured: Moments) -> float:
         """The share by which an impedance may be off, for the currents of the other two sequences."""
         scatter, weights = measured.scatter[: measured.size, : measured.size], self.weights * self.sign
@@ -95,7 +104,7 @@ class Equivalent:
         """The blocks' steps and the earlier moments, both in parts where there are no angles."""
         if self.angles:
             return blocks.step @ self._mix.T, before.mapped(self._mix)
-        return blocks.in_parts().step @ self._mix_of_parts.T, _polar(before).mapped(self._mix_of_parts)
+        return blocks.in_parts.step @ self._mix_of_parts.T, _polar(before).mapped(self._mix_of_parts)
 
 
 def _polar(measured: Moments) -> Moments:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamid._core.arrays import Complexes, Indices, Mask, Reals
+from streamid._core.caching import cached_property
 from streamid._measurement.moments.row_screen import RowScreen
 
 BLOCK_S = 0.5
@@ -100,6 +101,7 @@ class Blocks:
     def has_parts(self) -> bool:
         return not self.angles or self.polar is not None
 
+    @cached_property
     def in_parts(self) -> Blocks:
         """With the real and then the imaginary parts as channels of their own."""
         z, step = map(_side_by_side, self.polar or (self.z, self.step))
@@ -169,7 +171,7 @@ class Averager:
         assert self._pattern is not None
         z = np.concatenate([self._last[1][None] if self._last else z[:1], z])
         polar, apart = against_own_voltage(z), z[:, self._size :] * self._pattern.conj()
-        polar.imag[:, self._size :] = np.angle(apart)
+        polar.imag[:, self._size :] = np.arctan2(apart.imag, apart.real)
         return np.ascontiguousarray(polar)
 
     def _with_steps(self, time_s: Reals, z: Complexes, weight: Reals, polar: Complexes | None) -> Blocks:

@@ -57,7 +57,7 @@ class Moments:
             centred *= np.sqrt(blocks.weight)[:, None]
             scatter = _squares(centred)
         steps = blocks.step[blocks.has_step]
-        in_parts = cls.of(blocks.in_parts()) if blocks.has_parts else None
+        in_parts = cls.of(blocks.in_parts) if blocks.has_parts else None
         return cls(len(blocks), frames, mean, scatter, len(steps), _squares(steps), in_parts)
 
     @classmethod
