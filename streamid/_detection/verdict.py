@@ -21,8 +21,8 @@ _NONLINEARITY = 1e-4
 _BEYOND_NOISE = 10
 # Shunts may be lumped in the wrong place, where the voltage can move by this share against the right one.
 _VOLTAGE_SHIFT = 0.02
-# No hypothesis has a higher penalty: seven slipped clocks have 15.5 of these.
-_MOST_PENALTY = 20 * PER_AMOUNT
+# No hypothesis has a higher penalty: this is that of seven devices with nine wrong voltages.
+_MOST_PENALTY = 21 * PER_AMOUNT
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Square roots S (p, k) of the parameters' covariance S Sᴴ, which are changed without being multiplied out.
 
-The detector only needs S times the sparse derivatives of its n equations. At 330 buses that takes a tenth of
-the time of forming S after a Kalman update, and most updates are replaced before anything needs them.
+The detector only needs S times the sparse derivatives of its n equations. That is a third of the work of
+forming S after a Kalman update, and most updates are replaced before anything needs them.
 """
 
 from __future__ import annotations

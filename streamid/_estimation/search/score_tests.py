@@ -154,7 +154,7 @@ class ScoreTests:
             alone = _grams(_spread(some.has_term, left.T)) * _grams(_spread(some.has_term, right))
             # Rounding must not make a candidate that the fit can imitate look well determined.
             curvature[part] = alone * (1 + 1e-11 * np.eye(terms)) - _grams(shared[part])
-        return curvature + 1e-300 * np.eye(terms), slope, shared
+        return np.asarray(curvature + 1e-300 * np.eye(terms), complex), slope, shared
 
     @cached_property
     def _steps(self) -> tuple[Reals, Complexes]:
