@@ -26,4 +26,6 @@ def run(site):
     )
     own_s = seen.alarms_s.pop("large", None)
     yield live.delay_row("Frame produced to alarm read, the feeders", seen.alarms_s.values(), seen)
-    yield rig.Row(f"The same, the grid of {BUSES} buses (1)", "under 0.25 s", f"{own_s:.3f} s" if own_s else "no alarm")
+    yield rig.Row(
+        f"The same, the grid of {BUSES} buses (1)", "under 0.25 s", f"{own_s:.3f} s" if own_s else "no alarm"
+    )

@@ -5,11 +5,11 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, is_dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamid._core.caching import cached_property
 from streamid._network.network import Network
 
 

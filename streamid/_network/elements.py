@@ -10,13 +10,13 @@ import cmath
 import math
 from dataclasses import KW_ONLY, dataclass, field, replace
 from enum import StrEnum
-from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from streamid._core.arrays import Complexes
+from streamid._core.caching import cached_property
 from streamid._network.load_model import VoltageResponse
 
 GROUND = 0

@@ -6,11 +6,11 @@ import cmath
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from streamid._core import messages
+from streamid._core.caching import cached_property
 from streamid._core.errors import InputError
 from streamid._core.frames import PHASES, Terminal
 from streamid._core.settings import Method

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 from streamid._core.arrays import Complexes
+from streamid._core.caching import cached_property
 from streamid._core.frames import PHASES
 from streamid._network.elements import GROUND, Element, Line
 

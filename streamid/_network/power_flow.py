@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from streamid._core.arrays import Complexes, Reals
+from streamid._core.caching import cached_property
 from streamid._core.giving_way import give_way
 from streamid._network.nodal import NodalEquations, Sparse, SparseEntries, entries_of
 

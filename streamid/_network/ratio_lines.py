@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from streamid._core.arrays import Complexes
+from streamid._core.caching import cached_property
 from streamid._network.elements import Kind, Line, Port, Primitive, Transformer, Winding
 from streamid._network.sequences import BALANCED
 

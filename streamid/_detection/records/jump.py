@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from streamid._core.arrays import Complexes, Mask, Reals
+from streamid._core.caching import cached_property
 from streamid._estimation.records.corrected_model import CorrectedModel
 from streamid._estimation.records.fitting.step_model import Movers
 from streamid._estimation.records.gaussian import Whitener

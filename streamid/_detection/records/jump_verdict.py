@@ -11,12 +11,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from functools import cached_property
 
 import numpy as np
 from scipy.special import softmax
 
 from streamid._core.arrays import Mask, Reals
+from streamid._core.caching import cached_property
 from streamid._detection.records import ordinary_causes
 from streamid._detection.records.jump import LIVE_PU, Jump, LoadSteps, Score, surprise, turned_like
 from streamid._detection.records.switching_scores import SILENCE_COST, Before, Outcome, screened

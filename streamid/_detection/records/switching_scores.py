@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from streamid._core.arrays import Complexes, Mask, Reals
+from streamid._core.caching import cached_property
 from streamid._detection.records.jump import LIVE_PU, Jump, LoadSteps, Score, turned_like
 from streamid._estimation.records.corrected_model import CorrectedModel
 from streamid._estimation.records.fitting.state_estimation import MeanFit

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from streamid._core.caching import cached_property
 from streamid._core.errors import UnsupportedError
 from streamid._core.settings import Settings
 from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES

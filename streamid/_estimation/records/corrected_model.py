@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from streamid._core.arrays import Mask, Reals
+from streamid._core.caching import cached_property
 from streamid._estimation.records.fitting.fisher_scoring import prior_precision
 from streamid._estimation.records.fitting.state_estimation import MeanFit, first_point
 from streamid._estimation.records.fitting.step_model import StepModel, Variances

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import closing
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from streamid._core.arrays import Mask, Reals
+from streamid._core.caching import cached_property
 from streamid._core.errors import InputError
 from streamid._core.frames import Frames
 from streamid._io.decoding.column_layout import Layout

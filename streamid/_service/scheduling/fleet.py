@@ -9,10 +9,11 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor, Future
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
+from streamid._core.caching import cached_property
 from streamid._core.errors import InputError
 from streamid._core.messages import Event, EventKind
 from streamid._core.settings import Method, Settings

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from streamid._core.caching import cached_property
 from streamid._core.messages import Candidate, Event, EventKind, Pair
 from streamid._core.wording import listed
 from streamid._detection.hypotheses.explanation import Cause

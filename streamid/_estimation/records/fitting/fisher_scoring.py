@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from streamid._core.arrays import Reals
+from streamid._core.caching import cached_property
 from streamid._estimation.records.fitting.state_estimation import MeanFit
 from streamid._estimation.records.fitting.step_likelihood import StepFit
 from streamid._estimation.records.fitting.step_model import StepModel

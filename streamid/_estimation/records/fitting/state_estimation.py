@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from streamid._core.arrays import Complexes, Mask, Reals
+from streamid._core.caching import cached_property
 from streamid._estimation.records.gaussian import Normal, Whitener
 from streamid._estimation.records.unknowns import priors
 from streamid._estimation.records.unknowns.corrections import Corrections

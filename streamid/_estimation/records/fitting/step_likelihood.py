@@ -9,12 +9,12 @@ the whitened remainder by −Re(c p s), where s is its signal from the regressor
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from streamid._core.arrays import Complexes, Reals
+from streamid._core.caching import cached_property
 from streamid._estimation.records.fitting.step_model import SLANT, StepModel
 from streamid._estimation.records.gaussian import Whitener
 from streamid._estimation.records.unknowns import priors

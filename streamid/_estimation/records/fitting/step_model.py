@@ -9,12 +9,12 @@ a tap; a device's clock; a channel's noise.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from streamid._core.arrays import Indices, Mask, Reals
+from streamid._core.caching import cached_property
 from streamid._estimation.records.gaussian import Whitener
 from streamid._estimation.records.unknowns.linearisation import Linearisation
 from streamid._network.nodal import Sparse

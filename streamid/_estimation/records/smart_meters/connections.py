@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from streamid._core.arrays import Complexes, Indices, Reals
+from streamid._core.caching import cached_property
 from streamid._core.frames import Terminal
 from streamid._estimation.records.smart_meters.phase_finding import Phasing, transfer_ohms
 from streamid._estimation.records.unknowns.preparation import Installation, LoadPlace

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from streamid._core.arrays import Mask, Reals
+from streamid._core.caching import cached_property
 from streamid._core.errors import UnsupportedError
 from streamid._core.settings import Settings
 from streamid._core.wording import listed

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.special import expit
 
 from streamid._core.arrays import Reals
+from streamid._core.caching import cached_property
 from streamid._estimation.records.corrected_model import CorrectedModel
 from streamid._estimation.records.fitting.state_estimation import MeanFit, first_point
 from streamid._estimation.records.states.operations import Repertoire, Signatures, applied, is_switch

@@ -9,13 +9,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from streamid._core.arrays import Complexes, Indices, Mask, Reals
+from streamid._core.caching import cached_property
 from streamid._estimation.records.unknowns import priors
 from streamid._estimation.records.unknowns.load_exponents import SteeperResponses
 from streamid._estimation.records.unknowns.sections import Backbone, Section, find_backbone

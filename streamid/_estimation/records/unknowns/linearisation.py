@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from streamid._core.arrays import Complexes, Mask, Reals
+from streamid._core.caching import cached_property
 from streamid._estimation.records.gaussian import Whitener
 from streamid._estimation.records.unknowns import priors
 from streamid._estimation.records.unknowns.corrections import Corrections

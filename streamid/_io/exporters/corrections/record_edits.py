@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from streamid._core import messages
 from streamid._core.arrays import Complexes
+from streamid._core.caching import cached_property
 from streamid._core.errors import InputError
 from streamid._core.frames import PHASES
 from streamid._core.wording import listed

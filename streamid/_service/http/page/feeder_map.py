@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
+from streamid._core.caching import cached_property
 from streamid._core.ids import stable_id
 from streamid._core.messages import Pair
 from streamid._estimation.records.states.operations import is_switch

@@ -11,7 +11,7 @@ import random
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager, nullcontext
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, errors
@@ -19,6 +19,7 @@ from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.client import AIOKafkaClient, ConnectionGroup
 from aiokafka.protocol.metadata import MetadataRequest
 
+from streamid._core.caching import cached_property
 from streamid._service.kafka.cluster.racing import first_success
 from streamid._service.kafka.diagnosis import RefusedError
 
