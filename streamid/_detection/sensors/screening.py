@@ -23,8 +23,10 @@ class Screen:
     def stuck(self) -> Mask:
         """The terminals whose current has had one value all along, other than zero, while others moved."""
         amperes = self._last[: len(self._last) // 2]
-        stuck: Mask = np.isin(np.arange(len(amperes)), self._unchanged) & (amperes != 0)
-        return stuck & (self._frames >= _FRAMES_FOR_STUCK and len(self._unchanged) < len(amperes))
+        stuck = np.zeros(len(amperes), bool)
+        if self._frames >= _FRAMES_FOR_STUCK and 0 < len(self._unchanged) < len(amperes):
+            stuck[self._unchanged] = amperes[self._unchanged] != 0
+        return stuck
 
     def fresh(self, z: Complexes) -> tuple[Mask, Mask] | tuple[None, None]:
         """Marks what is unusable in frames (rows, 2n) as missing.

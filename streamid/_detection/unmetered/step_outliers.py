@@ -31,21 +31,22 @@ class StepOutliers:
         if before.steps < 4 * size or not len(blocks):
             return []
         fed = regression.layout.bus == regression.source
-        answers: Indices = size + np.flatnonzero(~fed)
-        currents = np.flatnonzero(~regression.unloaded)
+        answers: Indices = size + (~fed).nonzero()[0]
+        currents = (~regression.unloaded).nonzero()[0]
         if equivalent and not equivalent.angles:
-            currents = np.append(currents, 2 * size + currents)
-        order = np.concatenate([currents, size + np.flatnonzero(fed), answers])
+            currents = np.concatenate([currents, 2 * size + currents])
+        order = np.concatenate([currents, size + fed.nonzero()[0], answers])
         try:
             step, before = equivalent.steps(blocks, before) if equivalent else (blocks.step, before)
             # The last rows of a triangular root whiten each channel given all those before it.
-            root = inverse_root(before.step_scatter[np.ix_(order, order)] / before.steps)[-len(answers) :]
+            root = inverse_root(before.step_scatter.take(order, 0).take(order, 1))[-len(answers) :]
         except NUMERICAL_FAILURES:
             return []
-        distance = np.linalg.norm(step[:, order] @ root.T, axis=1) ** 2 * blocks.has_step
-        distance *= (1 - len(order) / before.steps) ** 2  # few steps understate their own spread
+        whitened = step.take(order, 1).dot(root.T)
+        distance = np.vecdot(whitened, whitened).real * blocks.has_step
+        distance *= before.steps * (1 - len(order) / before.steps) ** 2  # few steps understate their spread
         found = []
-        for row, far in enumerate(distance > 6 * len(answers) + 40):
+        for row, far in enumerate((distance > 6 * len(answers) + 40).tolist()):
             self._lately = _FADING * self._lately + float(far)
             if far and self._lately < _MOST_JOLTS:
                 found.append(row)

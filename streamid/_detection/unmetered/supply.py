@@ -33,11 +33,15 @@ class SupplyWatch:
 
     @property
     def dead(self) -> Indices:
-        return np.flatnonzero(self._presence.silent)
+        return self._presence.silent.nonzero()[0]
 
     def watch(self, time_s: Reals, z: Complexes) -> Iterator[Supply | Cleared]:
         """Clears the frames (rows, 2n) in which every terminal is live."""
-        currents, volts = np.hsplit(np.abs(z) < _DEAD * self._usual, 2)
+        low = np.abs(z) < _DEAD * self._usual
+        if len(z) and not low.any() and self._presence.take_all_present():
+            yield Cleared(time_s, z)
+            return
+        currents, volts = np.hsplit(low, 2)
         fed = ~volts[:, self._source].any(axis=1)
         time_s, z, live = time_s[fed], z[fed], ~(currents & volts)[fed]
         while len(time_s):

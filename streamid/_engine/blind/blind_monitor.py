@@ -248,8 +248,9 @@ class Monitor:
             limits, earlier = self.detector.limits, self._impedance_change and before.inexact
             if not (earlier and earlier.regressors.size == regression.regressors.size):
                 self._impedance_change = ImpedanceChangeTest(2 * len(self.terminals), limits.chance)
-            source = regression.measured(regression.layout.at(regression.source))
-            self._supply = self._supply or SupplyWatch(estimate.moments.mean, source, limits.verdict_frames)
+            if self._supply is None:
+                source = regression.measured(regression.layout.at(regression.source))
+                self._supply = SupplyWatch(estimate.moments.mean, source, limits.verdict_frames)
             happenings += self.detector.disarm(now_s)
         if estimate.moments.frames and (noise := self.learner.noise):
             if learnt.posterior and not self.detector.knows_more(learnt.unsettled, since.frames):
