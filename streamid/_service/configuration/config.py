@@ -8,6 +8,7 @@ import json
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
+from functools import cached_property  # noqa: TID251 (pydantic knows no other)
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -23,7 +24,6 @@ from pydantic import (
 from pydantic_core import ErrorDetails
 from pydantic_settings import BaseSettings, EnvSettingsSource, PydanticBaseSettingsSource, SettingsConfigDict
 
-from streamid._core.caching import cached_property
 from streamid._core.errors import SettingsError
 from streamid._core.settings import Method, Settings
 from streamid._io.archive.retention import Retention
