@@ -120,13 +120,16 @@ class Tracker(Protocol):
 
     @property
     def notice_s(self) -> float:
-        """The least stream time from a change's first frame to the one that decides its alarm."""
+        """The least stream time from a change's first frame to the one that decides its alarm.
+
+        It is 0 while a change is being judged.
+        """
 
     def glance(self, frames: Frames) -> Reals | None:
         """A quick measure of the last of these frames, which need not be the next ones. It changes nothing.
 
         Between two batches, a change that could bring an alarm moves it by more than 1. It is empty where no
-        frame can bring one, and None while any frame may.
+        frame can bring one, and None where there is no telling.
         """
 
     def ask(self, now_s: float) -> list[Event]:

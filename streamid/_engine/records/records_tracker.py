@@ -114,14 +114,13 @@ class RecordsTracker:
 
     @property
     def notice_s(self) -> float:
-        return self._monitor.windows.wait * self._period_s
+        monitor = self._monitor
+        return 0.0 if monitor.suspicion or monitor.deferred else monitor.windows.wait * self._period_s
 
     def glance(self, frames: Frames) -> Reals | None:
         intake, monitor = self._intake, self._monitor
         if intake is None or (view := monitor.view) is None:
             return np.empty(0)
-        if monitor.suspicion or monitor.deferred:
-            return None
         level = intake.level(frames.on(intake.terminals), monitor.windows.recent, view.threshold**-0.5)
         whitened: Reals = view.trigger.dot(level.view(float)[view.model.at.used])
         return whitened

@@ -23,7 +23,7 @@ from streamid._service.kafka.topics import Topic
 from streamid._service.logs import log
 from streamid._service.scheduling.fleet import Record
 from streamid._service.scheduling.precedence import pressing
-from streamid._service.scheduling.refreshes import refresh_some, wake_some
+from streamid._service.scheduling.refreshes import TURN_S, refresh_some, wake_some
 
 POLL_MS = 200
 BUSY_POLL_MS = 5  # while outputs wait for a transaction, or a fit is overdue
@@ -65,7 +65,7 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         self._committing_offsets: asyncio.Task[None] | None = None
         self._polled_s = 0.0
         # As the worker last left the grids. The loop must not look for itself while a rebalance saves them.
-        self._queued_phasors, self._busy = 0, False
+        self._queued_phasors, self._busy, self._has_work = 0, False, False
 
     @property
     def reading(self) -> bool:
@@ -144,9 +144,9 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         if self._is_full:
             return {}
         away_s = time.monotonic() - self._polled_s
-        if not self._queued_phasors and away_s < POLL_INTERVAL_S:
+        if not self._has_work and away_s < POLL_INTERVAL_S:
             await asyncio.sleep(POLL_INTERVAL_S - away_s)
-        timeout_ms = 0 if self._queued_phasors else BUSY_POLL_MS if self._busy else POLL_MS
+        timeout_ms = 0 if self._has_work else BUSY_POLL_MS if self._busy else POLL_MS
         polled: dict[TopicPartition, list[Record]] = {}
         assigned, lost = self._assigned, ()
         try:
@@ -193,7 +193,7 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
                 fleet.take_back()
             for partition, records in polled.items():
                 self._leases[partition].shard.take(records, time.time(), self._routers[partition].foreign)
-            wake_some(fleets, 0)
+            wake_some(fleets, 0, 2 * TURN_S)
 
         work = self._around.work
         if polled or any(fleet.stalled for fleet in fleets):
@@ -205,15 +205,15 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         await self._commit([lease for lease in leases if lease.should_publish])
         await self._do_spare_work()
         self._queued_phasors = sum(fleet.queued_phasors for fleet in fleets)
+        self._has_work = bool(self._queued_phasors) or self._next_turn_s <= 0
         self._busy = any(lease.has_news or lease.fleet.behind or lease.shard.cursors for lease in leases)
 
     async def _do_spare_work(self) -> None:
-        """Not while an alarm is on its way, whose transaction needs the interpreter at every step."""
+        """Calm grids wait while an alarm's transaction is under way, since that needs the interpreter."""
         leases, work = self._leases.values(), self._around.work
         fleets = [lease.fleet for lease in leases]
-        if self._next_turn_s <= (
-            due_s := 0 if any(one.has_alarm_under_way for one in leases) else time.monotonic()
-        ):
+        due_s = 0 if any(lease.has_alarm_under_way for lease in leases) else time.monotonic()
+        if self._next_turn_s <= due_s:
             with pressing():
                 await work(wake_some, fleets, due_s)
         elif any(fleet.stalled for fleet in fleets):

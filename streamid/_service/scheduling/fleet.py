@@ -40,7 +40,7 @@ WARNING_INTERVAL_S = 10.0  # every rejection is on its topic; the log only has t
 MAX_WAITING_PHASORS = 1 << 19
 # Watching a second's frames costs little more than watching a tenth of one. So the calm grids of a process
 # take turns, at this rate for all together. Where that is often enough for every batch, none has to rest.
-TURNS_PER_S, LEAST_REST_S, LONGEST_REST_S = 100, 0.1, 2.0
+TURNS_PER_S, MOST_GRIDS_WITHOUT_TURNS, LONGEST_REST_S = 100, 10, 2.0
 
 References = Callable[[str], Records]
 
@@ -152,9 +152,9 @@ class Fleet:
         return list(islice(usable, max(room, 0)))
 
     def take_back(self) -> None:
-        """Adopt the overdue fits that have ended, and watch the frames that have waited for them."""
+        """Let the grids go on whose overdue fits have ended: at once, or in the next turns."""
         for grid in [grid for grid in self.stalled if self.pipelines[grid].can_step]:
-            self._watch(grid, self.behind[grid])
+            self._rest_or_watch(grid, self.behind[grid], has_rested=True)
 
     def wake(self) -> None:
         """Watch the frames of the grid whose turn is next."""
@@ -247,6 +247,10 @@ class Fleet:
         else:
             self.outbox.append(Keyless(record.value or b""))
 
+    @property
+    def _take_turns(self) -> bool:
+        return self.aside is not None and len(self._status.grids) > MOST_GRIDS_WITHOUT_TURNS
+
     @cached_property
     def _keyless_need_currents(self) -> bool:
         return self._config.settings_for(DEFAULT_GRID).method is not Method.RECORDS
@@ -307,21 +311,22 @@ class Fleet:
         if pipeline:
             self.unsaved.setdefault(grid, first)
             self._gather(grid, accepted)
-            self._rest_or_watch(pipeline, accepted)
+            if self._take_turns:
+                self._guarded(pipeline, pipeline.look_out, accepted)
+            self._rest_or_watch(grid, accepted, has_rested=pipeline.state.engine.busy)
 
-    def _rest_or_watch(self, pipeline: Pipeline, records: Sequence[Record]) -> None:
-        grid, rest_s = pipeline.grid, len(self._status.grids) / TURNS_PER_S
-        if self.aside and rest_s > LEAST_REST_S:
-            self._guarded(pipeline, pipeline.look_out, records)
-            if pipeline.may_rest:
-                self.behind[grid] = records
-                if pipeline.stir:
-                    self.resting[grid] = -pipeline.stir
-                elif grid not in self.resting:
-                    share = random.uniform(0.5, 1)  # or grids that started together would stay together
-                    self.resting[grid] = time.monotonic() + min(rest_s, LONGEST_REST_S) * share
-                return
-        self._watch(grid, records)
+    def _rest_or_watch(self, grid: str, records: Sequence[Record], has_rested: bool = False) -> None:
+        pipeline = self.pipelines[grid]
+        if not (self._take_turns and pipeline.may_rest):
+            self._watch(grid, records)
+            return
+        self.behind[grid] = records
+        if pipeline.stir:
+            self.resting[grid] = -pipeline.stir
+        elif grid not in self.resting:
+            # By chance, or grids that started together would stay together.
+            rest_s = min(len(self._status.grids) / TURNS_PER_S, LONGEST_REST_S) * random.uniform(0.5, 1)
+            self.resting[grid] = time.monotonic() + (0 if has_rested else rest_s)
 
     def _take_report(self, grid: str, record: Record, relayed: Relayed, offset: int) -> None:
         """A report is no sign of life of the grid's stream."""

@@ -24,7 +24,7 @@ class Lookout:
         self.stir = 0.0
         self._last: Frames | None = None
         self._level: Reals | None = None  # of `_last`, while the engine's model stands
-        self._sign = 0.0  # at the last look that could measure one
+        self._sign = 0.0  # the largest since a look last found the grid calm
         self._shown_s = self._look_by_s = -math.inf
 
     def look(self, engine: Sequencer, newest: Frames | None) -> None:
@@ -34,16 +34,18 @@ class Lookout:
             return  # the next batch will be soon enough
         last, before, self._last = self._last, self._level, newest
         self._level = level = engine.glance(newest) if newest else None
-        self._look_by_s = self._shown_s + engine.notice_s
+        self._look_by_s = self._shown_s + (notice_s := engine.notice_s)
         if before is None and last and level is not None:
             before = engine.glance(last)
+        sign = math.nan
         if before is not None and level is not None and before.shape == level.shape:
             moved = level - before
-            if (sign := float(moved.dot(moved))) < 1:
-                self._sign = 0.0
-                return
-            self._sign = sign if math.isfinite(sign) else 0.0
-        self.stir = max(self.stir, self._sign, 1.0)
+            sign = float(moved.dot(moved))
+        if sign < 1 and notice_s:
+            self._sign = 0.0
+        else:
+            self._sign = sign if sign > self._sign else self._sign
+            self.stir = max(self.stir, self._sign, 1.0)
 
     def stepped(self, is_behind: bool) -> None:
         """The engine has gone on. It may have another model now, or be about to decide on an alarm."""

@@ -114,10 +114,8 @@ class Pipeline:
 
     @property
     def may_rest(self) -> bool:
-        """Whether some frames wait, not too many, and for nothing but their turn."""
-        waiting = self.state.waiting
-        is_few = waiting.phasors + self._held.phasors <= MOST_RESTING_PHASORS
-        return is_few and bool(waiting) and not self.state.engine.busy
+        """Whether it has work, but no backlog, and needs nothing but its turn."""
+        return self.state.waiting.phasors + self._held.phasors <= MOST_RESTING_PHASORS and self.can_step
 
     @property
     def stir(self) -> float:

@@ -31,7 +31,7 @@ ROWS = 5
 @pytest.fixture
 def aside(monkeypatch):
     """Even one grid rests, and only the test wakes it."""
-    monkeypatch.setattr(fleets, "TURNS_PER_S", 1)
+    monkeypatch.setattr(fleets, "MOST_GRIDS_WITHOUT_TURNS", 0)
     with FitThreads() as executor:
         yield executor
 
@@ -39,6 +39,7 @@ def aside(monkeypatch):
 def adopt_all(fleet):
     while fleet.stalled:
         refresh_some([fleet])
+    wake_some([fleet], 0)
 
 
 def blind(switched_s, seed):
