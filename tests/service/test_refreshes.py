@@ -13,8 +13,8 @@ from streamid._service.checkpoints import saver
 from streamid._service.checkpoints.codec import pack
 from streamid._service.reports import Metrics
 from streamid._service.scheduling import pipeline
-from streamid._service.scheduling.fit_threads import FitThreads
 from streamid._service.scheduling.refreshes import refresh_some
+from streamid._service.scheduling.threads.fit_threads import FitThreads
 from tests.service.harness import frames_of
 from tests.service.partition import Partition
 from tests.service.runs import RATE_HZ, TIE, frames_for, scenario, stream, undisturbed

@@ -45,7 +45,7 @@ from streamid._service.kafka.topics import Topic, create_missing, topics_in_use
 from streamid._service.logs import log
 from streamid._service.metrics.figures import PROCESS_MEANINGS, count
 from streamid._service.scheduling.fleet import References
-from streamid._service.scheduling.worker import Worker
+from streamid._service.scheduling.threads.worker import Worker
 from streamid._service.status import ServiceStatus
 
 PROBE_INTERVAL_S = 1.0

@@ -29,10 +29,10 @@ from streamid._service.kafka.transactions import Committer
 from streamid._service.logs import log
 from streamid._service.metrics.figures import count
 from streamid._service.scheduling.fleet import Fleet, References
-from streamid._service.scheduling.precedence import pressing
 from streamid._service.scheduling.refreshes import TURN_S
 from streamid._service.scheduling.shard import Shard, Transaction
-from streamid._service.scheduling.worker import Worker
+from streamid._service.scheduling.threads.precedence import pressing
+from streamid._service.scheduling.threads.worker import Worker
 from streamid._service.status import ServiceStatus
 
 # A transaction costs about as much for many models as for one. An event does not wait for this.

@@ -22,8 +22,8 @@ from streamid._service.kafka.routing.router import Router
 from streamid._service.kafka.topics import Topic
 from streamid._service.logs import log
 from streamid._service.scheduling.fleet import Record
-from streamid._service.scheduling.precedence import pressing
 from streamid._service.scheduling.refreshes import TURN_S, refresh_some, wake_some
+from streamid._service.scheduling.threads.precedence import pressing
 
 POLL_MS = 200
 BUSY_POLL_MS = 5  # while outputs wait for a transaction, or a fit is overdue

@@ -21,7 +21,7 @@ from streamid._core.messages import Pair
 from streamid._service.metrics.figures import MEANINGS, PROCESS_MEANINGS
 from streamid._service.metrics.line_gauges import detail_text
 from streamid._service.metrics.watch_state import blindness, model_age_s
-from streamid._service.scheduling.precedence import Background
+from streamid._service.scheduling.threads.precedence import Background
 from streamid._service.status import DURATION_BOUNDS_S, GridView, ServiceStatus
 
 # An event's text can reach a notification only as labels, so these series are few and short-lived.

@@ -27,10 +27,10 @@ from streamid._service.configuration.config import Config
 from streamid._service.kafka.topics import Topic
 from streamid._service.logs import log
 from streamid._service.reports import Keyless, Output, Rejection
-from streamid._service.scheduling.fit_threads import Timed
 from streamid._service.scheduling.operator_commands import LONGEST_COMMAND_BYTES, Command, command_in
 from streamid._service.scheduling.pipeline import Pipeline
 from streamid._service.scheduling.relayed import Origin, Relayed
+from streamid._service.scheduling.threads.fit_threads import Timed
 from streamid._service.status import ServiceStatus
 
 EXCERPT_BYTES = 200

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor, Future
-from datetime import UTC, datetime
 from statistics import median
 from typing import NamedTuple
 
 import numpy as np
 
-from streamid._core.frames import Frames, Terminal
+from streamid._core.frames import Frames
 from streamid._core.ids import stable_id
-from streamid._core.messages import Event, EventKind, Message, Model
+from streamid._core.messages import EventKind, Message, Model
 from streamid._core.settings import Method
 from streamid._engine.contract import Job, Snapshot
 from streamid._engine.control_room.switch_report import SwitchReport
@@ -30,12 +29,13 @@ from streamid._service.metrics.observer import Observer
 from streamid._service.metrics.progress import Progress, Stages, Stopwatch
 from streamid._service.metrics.watch_state import SLOW_STEP_S
 from streamid._service.reports import Metrics, Output
-from streamid._service.scheduling.fit_threads import Timed, rush, timed
+from streamid._service.scheduling import stream_events
 from streamid._service.scheduling.grid_state import RECENT_FRAMES, GridState
 from streamid._service.scheduling.intake.admission import FalseStartError, admitted, take_in
 from streamid._service.scheduling.intake.held_batches import HeldBatches
 from streamid._service.scheduling.intake.meter_bypass import MeterBypass
 from streamid._service.scheduling.lookout import Lookout
+from streamid._service.scheduling.threads.fit_threads import Timed, rush, timed
 from streamid._service.scheduling.waiting import Waiting
 from streamid._service.status import GridView
 
@@ -295,12 +295,13 @@ class Pipeline:
         state.settings, state.records_fingerprint = fresh.settings, fresh.records_fingerprint
         self._observer, self._engine_figures = Observer(self._reference), state.engine.figures()
         summary = f"The engine failed with {type(error).__name__}, so the grid learns afresh."
-        state.model = state.model and _withdrawn(state.model, summary)
+        state.model = state.model and stream_events.withdrawn(state.model, summary)
         return self.announce(EventKind.LEARNING_RESTARTED, "failure", summary, state.tally.failures, now_s)
 
     def announce(self, kind: EventKind, cause: str, summary: str, serial: int, now_s: float) -> list[Output]:
         """An event at the newest frame, or at `now_s` if there is none. `serial` tells it from its like."""
-        event = self._event(kind, now_s if self._last_s is None else self._last_s, summary)
+        time_s = now_s if self._last_s is None else self._last_s
+        event = stream_events.event_at(self.grid, kind, time_s, summary)
         identity = stable_id(event.id, cause, serial)
         return self._outputs([event.model_copy(update={"id": identity, "cause": cause})])
 
@@ -391,26 +392,15 @@ class Pipeline:
         joined = state.engine.unknown(frames.terminals) if state.model else []
         state.engine.offer(frames)
         state.recent_s += frames.time_s[-RECENT_FRAMES:].tolist()
-        return [*self._resumed(first_s), *self._joined(joined, first_s)]
-
-    def _joined(self, terminals: Sequence[Terminal], time_s: float) -> list[Message]:
-        if not terminals:
-            return []
-        more = f" and {len(terminals) - 1} more have" if len(terminals) > 1 else " has"
-        summary = f"Terminal {terminals[0]}{more} joined the grid."
-        event = self._event(EventKind.METERS_CHANGED, time_s, summary)
-        return [event.model_copy(update={"buses": list(dict.fromkeys(one.bus for one in terminals))})]
+        news = [stream_events.of_new_terminals(self.grid, joined, first_s)] if joined else []
+        return [*self._resumed(first_s), *news]
 
     def _start_again(self) -> list[Message]:
         state = self.state
         state.engine = Sequencer(self.grid, state.settings, self._reference)
         state.recent_s.clear()
         state.was_watched, self._observer = False, Observer(self._reference)
-        if state.model is None:
-            return []
-        summary = "The grid's first record does not fit those that followed, so the grid learns afresh."
-        event = self._event(EventKind.LEARNING_RESTARTED, state.model.time, summary)
-        return [event.model_copy(update={"cause": "meters"})]
+        return [stream_events.of_false_start(self.grid, state.model.time)] if state.model else []
 
     def _add_readings(self, readings: Sequence[Frames]) -> list[Message]:
         for own in readings:
@@ -419,11 +409,7 @@ class Pipeline:
 
     def _resumed(self, first_s: float) -> list[Message]:
         stale, self.state.stale_event = self.state.stale_event, None
-        if stale is None:
-            return []
-        gap_s = first_s - stale.time
-        summary = f"Readings resumed with the frame of {_clock(first_s)}, {gap_s:.2f} s after the last."
-        return [self._event(EventKind.STREAM_RESUMED, first_s, summary, stale.id)]
+        return [stream_events.of_resumption(stale, first_s)] if stale else []
 
     def _silence(self) -> list[Message]:
         """Its event follows the last model, so that a reader who sees it has all that the stream gave."""
@@ -433,12 +419,11 @@ class Pipeline:
         state.falls_silent = False
         if state.stale_event or (last_s := self._last_s) is None:
             return []
-        summary = f"No readings for over {self.patience_s:g} s; the last frame is of {_clock(last_s)}."
-        state.stale_event = self._event(EventKind.STREAM_STALE, last_s, summary)
+        state.stale_event = stream_events.of_silence(self.grid, last_s, self.patience_s)
         return [state.stale_event]
 
     def _outputs(self, messages: Sequence[Message]) -> list[Output]:
-        messages = list(self._with_withdrawals(messages))
+        messages = list(stream_events.with_withdrawals(self.state.model, messages))
         self._observer.published(messages)
         self._archiving.add_messages(self.grid, messages)
         outputs: list[Output] = []
@@ -457,17 +442,6 @@ class Pipeline:
                     self.state.tally.unexpected_changes += message.expected is False
         return outputs
 
-    def _with_withdrawals(self, messages: Sequence[Message]) -> Iterator[Message]:
-        """At the meters' pace the next model is hours off, and the last must not stay `ready` until then."""
-        model = self.state.model
-        for message in messages:
-            yield message
-            if isinstance(message, Model):
-                model = message
-            elif model and (message.kind, message.cause) == (EventKind.LEARNING_RESTARTED, "meters"):
-                identity = stable_id(model.id, message.id)
-                yield _withdrawn(model, message.summary).model_copy(update={"id": identity})
-
     def _figures(self) -> dict[str, float]:
         return figures_of(
             self.state.tally,
@@ -478,22 +452,3 @@ class Pipeline:
             self.state.stale,
             self.state.probation.held,
         )
-
-    def _event(self, kind: EventKind, time_s: float, summary: str, refers_to: str | None = None) -> Event:
-        return Event(
-            grid=self.grid,
-            id=stable_id(self.grid, kind, time_s),
-            kind=kind,
-            time=time_s,
-            detected_at=time_s,
-            refers_to=refers_to,
-            summary=summary,
-        )
-
-
-def _withdrawn(model: Model, reason: str) -> Model:
-    return model.model_copy(update={"status": "learning", "reason": reason})
-
-
-def _clock(time_s: float) -> str:
-    return f"{datetime.fromtimestamp(time_s, UTC):%Y-%m-%d %H:%M:%S} UTC"

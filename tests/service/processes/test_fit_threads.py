@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import pytest
 
-from streamid._service.scheduling import fit_threads
-from streamid._service.scheduling.fit_threads import FitThreads, next_start_s, timed
+from streamid._service.scheduling.threads import fit_threads
+from streamid._service.scheduling.threads.fit_threads import FitThreads, next_start_s, timed
 
 HOUR_S = 3600
 

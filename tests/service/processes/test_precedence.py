@@ -8,9 +8,9 @@ import pytest
 
 from streamid._core.giving_way import give_way
 from streamid._service.metrics import exposition
-from streamid._service.scheduling import precedence
-from streamid._service.scheduling.fit_threads import FitThreads
-from streamid._service.scheduling.precedence import pressing
+from streamid._service.scheduling.threads import precedence
+from streamid._service.scheduling.threads.fit_threads import FitThreads
+from streamid._service.scheduling.threads.precedence import pressing
 from streamid._service.status import ServiceStatus
 
 

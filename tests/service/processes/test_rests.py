@@ -15,10 +15,10 @@ from streamid._io.decoding.batches import encode_batch
 from streamid._io.importers.reference_file import read_records
 from streamid._service.configuration.config import Config
 from streamid._service.scheduling import fleet as fleets
-from streamid._service.scheduling.fit_threads import FitThreads
 from streamid._service.scheduling.fleet import Fleet, Record
 from streamid._service.scheduling.pipeline import Pipeline
 from streamid._service.scheduling.refreshes import refresh_some, wake_some
+from streamid._service.scheduling.threads.fit_threads import FitThreads
 from streamid._service.status import ServiceStatus
 from tests.service import hamlet
 from tests.service.harness import frames_of

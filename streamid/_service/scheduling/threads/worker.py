@@ -6,7 +6,7 @@ import asyncio
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-from streamid._service.scheduling.fit_threads import Arguments, FitThreads, Result
+from streamid._service.scheduling.threads.fit_threads import Arguments, FitThreads, Result
 
 
 class Worker:

@@ -12,7 +12,7 @@ from operator import attrgetter
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 from streamid._engine.contract import Job
-from streamid._service.scheduling.precedence import Background
+from streamid._service.scheduling.threads.precedence import Background
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

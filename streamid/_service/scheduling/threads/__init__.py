@@ -1,0 +1,1 @@
+"""The threads that watch and fit, and which of them goes first."""
