@@ -11,6 +11,7 @@ import numpy as np
 from streamid._core.arrays import Indices, Mask, Reals
 from streamid._estimation.records.corrected_model import CorrectedModel, Evidence
 from streamid._estimation.records.fitting.fisher_scoring import JointFit
+from streamid._estimation.records.fitting.foreign_steps import are_foreign
 from streamid._estimation.records.fitting.step_likelihood import StepFit
 from streamid._estimation.records.fitting.step_model import StepModel
 from streamid._estimation.records.tap_tracking import at_taps, held_positions, referral
@@ -159,11 +160,12 @@ class Learned:
         return scatter, steps
 
     def _weighted(self, steps: Reals, model: StepModel) -> Reals:
-        """Without sags, and with the steps that no movement explains scaled down."""
+        """Without sags and foreign steps, and with those that no movement explains scaled down."""
         at = self.model.at
         volts = at.is_voltage & at.per_part(np.abs(at.z) > at.magnitudes / 2)
         relative = steps[:, volts] / at.per_part(at.magnitudes)[volts]
-        steps = steps[(relative**2).sum(axis=1) < _SAG**2 * max(volts.sum() / 2, 1)]
+        is_calm = (relative**2).sum(axis=1) < _SAG**2 * max(volts.sum() / 2, 1)
+        steps = steps[is_calm & ~are_foreign(model, steps)]
         if not (self.model.evidence.steps and len(steps)):
             return np.asarray(steps)
         unexplained = model.unexplained(steps)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -24,6 +25,7 @@ _CLOSE = 0.5  # with less than this left for each unknown, the error bars hold
 _VARIANCE_UPDATES = 3
 _LARGEST_STEP = 6.0  # in deviations of the prior
 _LARGEST_VARIANCE_STEP = 1.5
+_UNSEEN = 1e-4  # the information of data that leave a correction open by a hundred deviations of its prior
 
 
 def prior_precision(u: Reals) -> Reals:
@@ -31,9 +33,9 @@ def prior_precision(u: Reals) -> Reals:
     return np.asarray(np.minimum(1, HEAVY_TAIL**2 / (u**2 + 1e-300)))
 
 
-def _prior_cost(u: Reals) -> float:
+def _prior_costs(u: Reals) -> Reals:
     far = np.maximum(np.abs(u), HEAVY_TAIL)
-    return float(np.sum(np.minimum(u**2, HEAVY_TAIL**2) / 2 + HEAVY_TAIL**2 * np.log(far / HEAVY_TAIL)))
+    return np.asarray(np.minimum(u**2, HEAVY_TAIL**2) / 2 + HEAVY_TAIL**2 * np.log(far / HEAVY_TAIL))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,9 @@ class JointFit:
 
     @property
     def cost(self) -> float:
-        return self.steps.cost + self.mean.cost + self.earlier.cost(self.u) + _prior_cost(self.u)
+        return (
+            self.steps.cost + self.mean.cost + self.earlier.cost(self.u) + float(_prior_costs(self.u).sum())
+        )
 
     @cached_property
     def mean_root(self) -> Reals:
@@ -80,17 +84,36 @@ class JointFit:
         return Information.of(*self._profiled[:2], self.u)
 
     @cached_property
+    def _whitener(self) -> Whitener:
+        """Of the whole cost's curvature by the corrections."""
+        of_prior = np.diag(prior_precision(self.u))
+        return Whitener.of(self._profiled[0] + of_prior + self.mean_root @ self.mean_root.T)
+
+    @cached_property
     def _step(self) -> tuple[Reals, float]:
         """The Newton step of the corrections, and the fall in cost that it promises."""
-        curvature, gradient, _ = self._profiled
-        precision = prior_precision(self.u)
-        gradient = (
-            gradient + precision * self.u - self.mean_root @ (self.mean.whitener.matrix @ self.mean.residual)
-        )
-        step = -Whitener.of(curvature + np.diag(precision) + self.mean_root @ self.mean_root.T).solve(
-            gradient
-        )
+        of_mean = self.mean_root @ (self.mean.whitener.matrix @ self.mean.residual)
+        gradient = self._profiled[1] + prior_precision(self.u) * self.u - of_mean
+        step = -self._whitener.solve(gradient)
         return step, float(-step @ gradient / 2)
+
+    @property
+    def _leap(self) -> Reals | None:
+        """The step to a second minimum, with one correction far out in its prior's tail, if there is one.
+
+        A wrong conductor lies there, and Newton steps stop at the minimum that is nearer to the records.
+        """
+        matrix, step = self._whitener.matrix, self._step[0]
+        variance, near = (matrix**2).sum(axis=0), self.u + step
+        # With the others at their best, each correction costs `information` u² / 2 − `pull` u, and its prior.
+        information, pull = np.maximum(1 / variance - prior_precision(self.u), _UNSEEN), near / variance
+        discriminant = pull**2 - 4 * HEAVY_TAIL**2 * information
+        far = (pull + np.sign(pull) * np.sqrt(np.maximum(discriminant, 0))) / (2 * information)
+        if not (apart := (discriminant > 0) & (np.abs(far) > np.abs(near) + HEAVY_TAIL)).any():
+            return None
+        at_near, at_far = (information * u**2 / 2 - pull * u + _prior_costs(u) for u in (near, far))
+        k = np.argmin(np.where(apart, at_far - at_near, np.inf))
+        return np.asarray(step + matrix.T @ matrix[:, k] * (far[k] - near[k]) / variance[k])
 
     def _moved(self, step: Reals, variance_step: Reals) -> JointFit:
         mean = self.mean.at_point(self.mean.best_point(self.mean.at.per_unknown @ step), self.u + step)
@@ -105,16 +128,20 @@ class JointFit:
                 break
         return replace(self, steps=steps)
 
-    def _improved(self) -> JointFit | None:
-        step, follows = self._step[0], self._profiled[2]
-        scale = min(1, _LARGEST_STEP / max(np.abs(step).max(), 1e-300))
+    def _better_along(self, step: Reals, shares: Iterable[float]) -> JointFit | None:
+        follows = self._profiled[2]
         variance_step = np.clip(follows @ np.append(step, 1), -_LARGEST_VARIANCE_STEP, _LARGEST_VARIANCE_STEP)
-        for share in scale * np.array([1, 0.4, 0.1]):
+        for share in shares:
             with suppress(NoSolutionError, np.linalg.LinAlgError):
                 trial = self._moved(share * step, share * variance_step)._with_better_variances(1)
                 if trial.cost + share * step @ self.steps.tilt < self.cost:
                     return trial
         return None
+
+    def _improved(self) -> JointFit | None:
+        step = self._step[0]
+        scale = min(1, _LARGEST_STEP / max(np.abs(step).max(), 1e-300))
+        return self._better_along(step, scale * np.array([1, 0.4, 0.1]))
 
     def converged(self, most_steps: int) -> Scored:
         fit, enough = (
@@ -122,6 +149,8 @@ class JointFit:
             max(_NEAR * len(self.u), _SMALL_FALL),
         )
         for taken in range(1, most_steps + 1):
+            if (leap := fit._leap) is not None:
+                fit = fit._better_along(leap, [1]) or fit
             better = fit._improved()
             if (settled := better is None or fit._step[1] < enough) or taken == most_steps or better is None:
                 break

@@ -1,0 +1,38 @@
+"""A ready model's impedances lie within their error bars, in cases that pull the fit away from the truth."""
+
+import numpy as np
+import pytest
+from streamid_sim import circuits
+from streamid_sim.circuits import TOWN, LoadStep, Open
+
+from tests.records.grids import Run, misses
+
+# The bank is at bus 12, where the records have no three-phase load.
+BANK = "capacitor.cap_north"
+
+
+def assert_within_error_bars(run):
+    assert run.models[-1].status == "ready"
+    ready = [model for model in run.models if model.status == "ready"]
+    assert max(np.abs(misses(model, run.plant)).max() for model in ready) < 4
+    assert run.events("parameter_drift") == []
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_bank_that_is_briefly_off_while_a_motor_starts_bends_no_line(seed):
+    schedule = [Open(second, BANK, until_s=second + 3) for second in (42.3, 52.3, 62.3, 72.3)]
+    schedule += [LoadStep(off.at_s, "d35", 30 + 95j, until_s=off.until_s) for off in schedule]
+    assert_within_error_bars(Run.of(TOWN, 85, schedule, seed=seed))
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_motor_that_the_records_lack_bends_no_line(seed):
+    plant = circuits.as_built(TOWN.master, seed, edits=["new load.pump bus1=12 kv=12.47 kw=20 pf=0.9"])
+    starts = [LoadStep(second, "pump", 90 + 285j, until_s=second + 3) for second in (42.3, 52.3, 62.3, 72.3)]
+    assert_within_error_bars(Run.of(TOWN, 85, starts, seed=seed, plant=plant))
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_conductor_of_thrice_the_recorded_resistance_is_in_the_first_ready_model(seed):
+    plant = circuits.as_built(TOWN.master, seed, conductors={"line.l7": "oh3_70"})
+    assert_within_error_bars(Run.of(TOWN, 45, seed=seed, plant=plant))
