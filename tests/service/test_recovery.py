@@ -18,6 +18,7 @@ from streamid._io.decoding.batches import encode_batch
 from streamid._service.checkpoints.codec import seal, unseal
 from streamid._service.checkpoints.store import Key
 from streamid._service.checkpoints.versions import VERSION
+from streamid._service.scheduling.fleet import MOST_GRIDS_WITHOUT_TURNS
 from tests.service.forked import STEPS
 from tests.service.harness import frames_of, get, scrape, until
 from tests.service.runs import frames_for, stream, take_out, undisturbed
@@ -70,6 +71,22 @@ def test_twenty_kills_at_random_moments(site):
     assert site.published() == undisturbed(records)
     assert len(site.messages("metrics")) == len(site.messages("models"))
     assert sum(bool(service.logged("restored")) for service in site.services) >= 10
+
+
+def test_grids_that_take_turns_lose_and_repeat_nothing_at_a_kill_or_a_stop(site):
+    grids = tuple(f"feeder-{k}" for k in range(MOST_GRIDS_WITHOUT_TURNS + 1))
+    records = stream(grids)[: 48 * len(grids)]
+    site.create("phasors", {})
+    for start, stop, end in ((0, 36, "kill"), (36, 41, "terminate"), (41, 44, "kill")):
+        service = site.fork(**ALONE).ready()
+        site.send(records[start * len(grids) : (stop - 1) * len(grids)])
+        site.wait_for_commit((stop - 1) * len(grids))
+        site.send(records[(stop - 1) * len(grids) : stop * len(grids)])
+        time.sleep(0.08)  # about a rest
+        getattr(service, end)()
+    run_through(site, records[44 * len(grids) :], len(records), **ALONE)
+    assert site.published() == undisturbed(records)
+    assert len(alarms(site, "read_committed")) == len(grids)
 
 
 @pytest.mark.parametrize("failure", ["kill", "error"])
