@@ -373,13 +373,17 @@ class JumpMonitor:
         view, count = self.view, self.windows.after
         if view is None or count < 2:
             return True
-        # A second step may have come during the wait, and its ramp must be over before the last frames begin.
-        late, early = _mean(self.z[-(count // 2) :]), _mean(self.z[-count - 1 - count // 2 : -count - 1])
-        moved, jumped = (
+        half = count // 2
+        late, middle = _mean(self.z[-half:]), _mean(self.z[-count - 1 : -half - 1])
+        moved, moved_earlier, jumped = (
             np.nan_to_num((late - z).view(float)[view.model.at.used]) @ view.trigger.T
-            for z in (early, before)
+            for z in (middle, _mean(self.z[-count - 1 - half : -count - 1]), before)
         )
-        return bool(moved @ moved < max(1.5 * view.threshold, _UNSTEADY_SHARE**2 * (jumped @ jumped)))
+        # A second step may have come during the wait, and its ramp must be over before the last frames begin.
+        # That shows as a bend, which an inrush's decay does not. A bend has twice the noise of a move.
+        bend = moved_earlier - 2 * (count + 1) / (count + 2) * moved
+        noise, share = 1.5 * view.threshold, _UNSTEADY_SHARE**2 * (jumped @ jumped)
+        return bool(moved @ moved < max(noise, share) and bend @ bend < max(2 * noise, share))
 
     def _decide(self, suspicion: Suspicion, margin: float) -> Iterator[Cleared | Finding | Unwatched]:
         windows, now_s = self.windows, float(self.time_s[-1])
