@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import ctypes
 import gc
 import platform
@@ -9,6 +10,8 @@ import sys
 
 # The numbers of mallopt's parameters in glibc's malloc.h.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_TRIM_INTERVAL_S = 60.0
+_HAS_GLIBC = platform.libc_ver()[0] == "glibc"
 
 
 def tune_process() -> None:
@@ -19,10 +22,17 @@ def tune_process() -> None:
     # thousand. So the young are collected in small lots, and all the rest about hourly under a full load.
     gc.freeze()
     gc.set_threshold(2000, 2, 4000)
-    if platform.libc_ver()[0] == "glibc":
+    if _HAS_GLIBC:
         mallopt = ctypes.CDLL(None).mallopt
         # With a heap for each thread, what one frees is of no use to the next: a third of the memory.
         mallopt(_M_ARENA_MAX, 1)
         # A fit's scratch arrays are kept for the next, since fresh pages cost more than filling them does.
         mallopt(_M_MMAP_THRESHOLD, 16 << 20)
         mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+
+
+async def return_free_memory() -> None:
+    """Until cancelled. By itself glibc returns only the end of its heap, so the holes in it would add up."""
+    while _HAS_GLIBC:
+        await asyncio.sleep(_TRIM_INTERVAL_S)
+        await asyncio.to_thread(ctypes.CDLL(None).malloc_trim, 0)
