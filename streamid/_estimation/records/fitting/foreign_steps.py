@@ -53,7 +53,7 @@ def _of_unrecorded_loads(model: StepModel, whitened: Reals) -> Mask:
     # The usual movements and noise give one square for each reading, so no smaller step is mostly one load's.
     foreign, clusters = squares > 2 * whitened.shape[1], len(model.variances.slants) // 2
     if not (foreign.any() and buses and clusters):
-        return np.zeros_like(foreign)
+        return np.zeros(len(foreign), bool)
 
     def most_explained(planes: Reals) -> Reals:
         """By the P and Q of one of some places (places, m, 2)."""
