@@ -195,10 +195,9 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
                 self._leases[partition].shard.take(records, time.time(), self._routers[partition].foreign)
             wake_some(fleets, 0, 2 * TURN_S)
 
-        work = self._around.work
         if polled or any(fleet.stalled for fleet in fleets):
             with pressing():
-                await work(watch)
+                await self._around.work(watch)
         for partition, lease in self._leases.items():
             if is_settled and not (lease.recovering or self._is_full):
                 await self._routers[partition].gather()

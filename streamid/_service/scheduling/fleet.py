@@ -315,7 +315,7 @@ class Fleet:
                 self._guarded(pipeline, pipeline.look_out, accepted)
             self._rest_or_watch(grid, accepted, has_rested=pipeline.state.engine.busy)
 
-    def _rest_or_watch(self, grid: str, records: Sequence[Record], has_rested: bool = False) -> None:
+    def _rest_or_watch(self, grid: str, records: Sequence[Record], *, has_rested: bool) -> None:
         pipeline = self.pipelines[grid]
         if not (self._take_turns and pipeline.may_rest):
             self._watch(grid, records)
