@@ -16,7 +16,6 @@ from scipy.sparse.linalg import splu
 
 from streamid._core.arrays import Complexes, Reals
 from streamid._core.caching import cached_property
-from streamid._core.giving_way import give_way
 from streamid._network.nodal import NodalEquations, Sparse, SparseEntries, entries_of
 
 _MOST_STEPS, _MOST_FACTORISATIONS = 40, 12
@@ -30,7 +29,6 @@ class NoSolutionError(ArithmeticError):
 def _real(
     shape: tuple[int, int], linear: Sequence[SparseEntries], conjugate: Sequence[SparseEntries]
 ) -> Sparse:
-    give_way()
     rows, columns, values = [], [], []
     for parts, sign in ((linear, 1), (conjugate, -1)):
         for row, column, value in parts:
@@ -85,7 +83,7 @@ class PowerFlow:
         for _ in range(_MOST_STEPS):
             if (factorisations := factorisations + (factors is None)) > _MOST_FACTORISATIONS:
                 break
-            factors = factors or flow.jacobian
+            factors = factors or flow._factorised()
             step = factors.solve(flow._mismatch.view(float)).view(complex)
             moved = float(np.max(np.abs(flow._across(step)) / legs.responses.rated_v, initial=0))
             flow = flow._at(flow.x - step * min(1, 0.3 / max(moved, 1e-9)))
@@ -127,9 +125,12 @@ class PowerFlow:
         np.add.at(drawn, rows, values * self.x[columns])
         return np.asarray(self.equations.matrix @ self.x + drawn - self._driving)
 
-    @cached_property
+    @property
     def jacobian(self) -> Any:
-        """The LU factors of the real derivative (2 size, 2 size) of the mismatch by x."""
+        """The LU factors of the real derivative (2 size, 2 size) of the mismatch by x. Do not keep them."""
+        return _recent.factors(self)
+
+    def _factorised(self) -> Any:
         raised = np.abs(self.leg_v) * (1 + _SLOPE_STEP)
         slope = (self.equations.legs.responses.admittance_s(self.power_va, raised) - self.leg_s) / _SLOPE_STEP
         turn = np.exp(2j * np.angle(self.leg_v))
@@ -154,3 +155,16 @@ class PowerFlow:
     def response(self, rows: Sparse) -> Reals:
         """(k, 2 size): how real `rows` (k, 2 size) on x answer currents injected and emfs in branches."""
         return np.asarray(self.jacobian.solve(rows.T.toarray(), trans="T").T)
+
+
+class _RecentFactors(threading.local):
+    """Each thread's own: SciPy never frees factors that are dropped by another thread than made them.
+
+    Few are kept, since SuperLU reserves many times the size of a feeder's factors.
+    """
+
+    def __init__(self) -> None:
+        self.factors = lru_cache(maxsize=4)(PowerFlow._factorised)
+
+
+_recent = _RecentFactors()

@@ -1,10 +1,12 @@
 """Whole networks against closed forms and dense algebra."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import SuperLU
 
 from streamid._network.elements import DELTA, WYE, Load, Source
 from streamid._network.kron import kron_reduced
@@ -90,6 +92,20 @@ def test_the_power_flow_keeps_kirchhoffs_law_and_each_loads_own(seed):
                 complex(p * one.power_va.real, q * one.power_va.imag) / (v[a] - v[b])
             ) * np.array([1, -1])
     assert np.abs(leaving[:-1]).max() < 1e-4
+
+
+def test_no_thread_holds_factors_that_another_made():
+    """SciPy would never free them."""
+    flow = PowerFlow.solve(NodalEquations.of(random_network(0)))
+    own, driving = flow.jacobian, np.ones(2 * len(flow.x))
+    with ThreadPoolExecutor(1) as other:
+        is_shared, answer = other.submit(
+            lambda: (flow.jacobian is own, flow.jacobian.solve(driving))
+        ).result()
+    assert not is_shared
+    assert flow.jacobian is own
+    assert not any(isinstance(value, SuperLU) for value in vars(flow).values())
+    np.testing.assert_array_equal(answer, own.solve(driving))
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -67,12 +67,12 @@ def test_dropped_results_are_freed_and_come_back_the_same(frames):
     model = learnt(frames[:2800]).state.engine._tracker._monitor.model
 
     def results():
-        return model.at.term_outputs, model.mean.slopes, model.mean.of_loads, model.at.flow.jacobian
+        return model.at.term_outputs, model.mean.slopes, model.mean.of_loads
 
     before = results()
     drop_scratch(model)
     assert not any(old is new for old, new in zip(before, results(), strict=True))
-    np.testing.assert_equal(before[:3], results()[:3])
+    np.testing.assert_equal(before, results())
 
 
 @pytest.mark.parametrize(

@@ -8,12 +8,11 @@ from streamid._estimation.records.corrected_model import CorrectedModel
 def drop_scratch(model: CorrectedModel) -> None:
     """Each is a cached property that comes back to the last bit, in a few milliseconds in all.
 
-    They are half of a grid's memory. SuperLU alone reserves many times the size of a feeder's factors.
+    They are half of a grid's memory.
     """
     at, known = model.at, vars(model)
     for owner, names in (
         (at, ["term_outputs", "per_unknown"]),
-        (vars(at).get("flow"), ["jacobian"]),
         (known.get("mean"), ["slopes", "of_loads"]),
         (known.get("step_model"), ["scaled"]),
         (model.evidence, ["posterior"]),
