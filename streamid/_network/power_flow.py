@@ -6,8 +6,10 @@ linearisation is real: a complex vector x stands as (Re x₀, Im x₀, Re x₁, 
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
