@@ -386,9 +386,8 @@ class Detector:
             self._baseline = baseline.changed_to(wandered, self._held[:count][steady], residual)
             yield from self._clear(count, steady)
         elif best.cause in SENSOR_CAUSES:
-            for bus in best.buses:
-                own = replace(best, buses=(bus,))
-                self._suspects.setdefault(bus, Suspect(replace(finding, explanations=(own,))))
+            for own in best.by_device():
+                self._suspects.setdefault(own.buses[0], Suspect(replace(finding, explanations=(own,))))
             self._update_ignored()
             self._drop(count)
             self._unchecked = 0

@@ -62,4 +62,8 @@ class Limits:
     @cached_property
     def evidence(self) -> float:
         """The least fall in cost that makes a hypothesis significant, corrected for the number tested."""
-        return _TAIL_ALLOWANCE * float(gammainccinv(1, self.chance / self.terminals**2))
+        return _TAIL_ALLOWANCE * self.chance_fall(1)
+
+    def chance_fall(self, parameters: int) -> float:
+        """The most that noise lets so many complex parameters take off the cost, wherever they are tried."""
+        return float(gammainccinv(parameters, self.chance / self.terminals**2))

@@ -14,6 +14,7 @@ from streamid._detection.whitening import with_columns_added, with_rows_replaced
 from streamid._estimation.likelihood.equations import Equations
 from streamid._estimation.likelihood.gauss_newton import inverse_of
 from streamid._estimation.likelihood.posterior import Posterior
+from streamid._estimation.likelihood.sparse import sparse_times
 from streamid._estimation.likelihood.spread import Updated
 from streamid._estimation.likelihood.triangular import Folded
 from streamid._estimation.regression.noise import Noise
@@ -117,6 +118,18 @@ class Residual:
     @property
     def cost(self) -> float:
         return float(np.linalg.norm(self.whitened) ** 2)
+
+    @cached_property
+    def per_channel(self) -> Complexes:
+        """(2n, n): how `whitened` follows each reading."""
+        return sparse_times(self.posterior.network.equations.T, self.whitening.T)
+
+    @cached_property
+    def by_device(self) -> Complexes:
+        """(metered buses, n): the part of `whitened` that comes from each device's readings."""
+        layout = self.posterior.topology.layout
+        own = np.tile(layout.bus[: layout.size], 2) == np.arange(layout.metered)[:, None]
+        return sparse_times(own * self.z, self.per_channel)
 
     @property
     def strays(self) -> tuple[int, ...]:

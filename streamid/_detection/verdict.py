@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from streamid._core.arrays import Complexes, Reals
+from streamid._detection.hypotheses.clock_hypotheses import slipped_clocks
 from streamid._detection.hypotheses.explanation import PER_AMOUNT, Cause, Explanation
 from streamid._detection.hypotheses.line_hypotheses import line_explanations
 from streamid._detection.hypotheses.sensor_hypotheses import sensor_explanations
@@ -21,7 +22,7 @@ _NONLINEARITY = 1e-4
 _BEYOND_NOISE = 10
 # Shunts may be lumped in the wrong place, where the voltage can move by this share against the right one.
 _VOLTAGE_SHIFT = 0.02
-# No hypothesis has a higher penalty: this is that of seven devices with nine wrong voltages.
+# The penalty of seven devices with nine wrong voltages. Only dozens of slipped clocks have a higher one.
 _MOST_PENALTY = 21 * PER_AMOUNT
 
 
@@ -104,6 +105,7 @@ def explain(residual: Residual, before: Complexes, limits: Limits) -> tuple[Expl
     found = [
         *line_explanations(residual, one_line_until, hopeless),
         *shunt_explanations(residual, before, hopeless),
+        *filter(None, [slipped_clocks(residual, before, hopeless)]),
     ]
     if all(one.cost > enough for one in found):
         found += sensor_explanations(residual, before, enough, residual.cost)

@@ -1,6 +1,9 @@
 """What the engine says when something happens, and that it says nothing when nothing does."""
 
+import re
+from copy import deepcopy
 from dataclasses import replace
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -237,6 +240,41 @@ def test_a_faulty_sensor_is_named_and_kept_out_while_the_grid_stays_watched(faul
     assert (recovered.kind.value, recovered.refers_to) == ("sensor_recovered", found.id)
     assert 95 < run.second(recovered.detected_at) < 99
     assert y_error(run.models[-1], FEEDER.toggled(TIE)) < 0.02
+
+
+@cache
+def watching():
+    """An engine that is ready, and the next twelve seconds."""
+    frames, engine = frames_of(sim.simulate(field([], 82), 1)), Engine()
+    engine.push(frames[:3500])
+    return engine, frames[3500:]
+
+
+@pytest.mark.parametrize(
+    "slips",
+    [
+        {"3": 0.006, "4": 0.006},
+        {"6": 0.006, "9": 0.006},
+        {"1": -0.05, "6": -0.05},
+        {"7": 0.002, "8": 0.002, "9": 0.002},
+        {"3": 0.4, "4": 0.4, "5": 0.4, "6": 0.4},
+        {"2": 3.1, "5": -1.0, "8": 0.01},
+    ],
+    ids="".join,
+)
+def test_clocks_that_slip_together_are_each_named_and_each_taken_back(slips):
+    engine, frames = watching()
+    turns, back = np.ones(frames.v.shape, complex), {}
+    for k, (bus, angle) in enumerate(slips.items()):
+        back[bus] = 3 + 3 * (k % 2)
+        turns[50 : 50 * back[bus], [one.bus == bus for one in frames.terminals]] = np.exp(1j * angle)
+    messages = deepcopy(engine).push(replace(frames, v=frames.v * turns, i=frames.i * turns))
+    events = {(one.kind.value, *one.buses): one for one in messages if one.type == "event"}
+    assert sorted(events) == sorted(product(("sensor_fault", "sensor_recovered"), slips))
+    for bus, angle in slips.items():
+        degrees = re.search(r"angles (\S+)° off, as from a clock slip", events["sensor_fault", bus].summary)
+        assert float(degrees[1]) == pytest.approx(np.degrees(angle), rel=0.03)
+        assert 1 < events["sensor_recovered", bus].detected_at - frames.time_s[0] - back[bus] < 3
 
 
 def test_a_short_circuit_is_a_disturbance_and_the_breaker_that_clears_it_a_switching():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 import numpy as np
@@ -13,6 +13,7 @@ from streamid._estimation.likelihood.posterior import Posterior
 
 # The penalty for each complex parameter that a hypothesis fits, so that the simplest adequate one wins.
 PER_AMOUNT = 6.0
+PER_CLOCK = PER_AMOUNT / 2  # an angle is one real parameter
 
 
 class Cause(StrEnum):
@@ -43,7 +44,7 @@ class Explanation:
 
     `posterior` is the network after the change, if the network changed. `amount` is the size to report: a
     relative change for a gain, ratio or impedance, radians for a clock, var for a capacitor, amperes for a
-    fault.
+    fault. Where several devices are at fault, `amounts` has each one's.
     """
 
     cause: Cause
@@ -53,10 +54,16 @@ class Explanation:
     phases: tuple[int, ...] = ()
     amount: float = 0.0
     posterior: Posterior | None = None
+    amounts: tuple[float, ...] = ()
 
     @property
     def total(self) -> float:
         return self.cost + self.penalty
+
+    def by_device(self) -> Iterator[Explanation]:
+        """A fault of sensors, as that of each."""
+        for bus, amount in zip(self.buses, self.amounts or (self.amount,), strict=True):
+            yield replace(self, buses=(bus,), amount=amount, amounts=())
 
 
 def contenders(

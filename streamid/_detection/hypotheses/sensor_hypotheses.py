@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamid._core.arrays import Complexes
-from streamid._detection.hypotheses.explanation import PER_AMOUNT, Cause, Explanation, contenders
+from streamid._detection.hypotheses.explanation import PER_AMOUNT, PER_CLOCK, Cause, Explanation, contenders
 from streamid._detection.residual import Residual
-from streamid._estimation.likelihood.sparse import times_sparse
 
 
 class _Way(NamedTuple):
@@ -23,8 +22,7 @@ class _Way(NamedTuple):
 
     @property
     def penalty(self) -> float:
-        # A clock error is one real parameter, so it gets half the penalty of a complex one.
-        return PER_AMOUNT * (0.5 if self.cause is Cause.CLOCK else len(self.errors))
+        return PER_CLOCK if self.cause is Cause.CLOCK else PER_AMOUNT * len(self.errors)
 
 
 def _directions(residual: Residual, errors: list[int]) -> Complexes:
@@ -86,10 +84,7 @@ def _best(
     residual: Residual, before: Complexes, ways: list[_Way], known: list[int], hopeless: float
 ) -> tuple[Explanation, _Way] | None:
     """The best of some faults, each fitted together with the errors that are `known`."""
-    network = residual.posterior.network
-    clocks = [len(residual.z) + bus for bus in range(network.topology.layout.metered)]
-    along = times_sparse(residual.whitening, network.equations)
-    along = np.hstack([along, times_sparse(along, _directions(residual, clocks))])
+    along = np.vstack([residual.per_channel, residual.by_device]).T
     found = contenders(
         residual.least_costs(along, [known + way.errors for way in ways]),
         np.array([way.penalty for way in ways]),
@@ -103,7 +98,8 @@ def _best(
 def sensor_explanations(
     residual: Residual, before: Complexes, enough: float, hopeless: float
 ) -> Iterator[Explanation]:
-    """The best hypothesis with one faulty device, then with more, until the cost is below `enough`.
+    """The best hypothesis with one faulty device, then with more wrong voltages, until the cost is below
+    `enough`.
 
     It ends early if no device brings the cost below `hopeless`.
     """
@@ -118,18 +114,18 @@ def sensor_explanations(
         if so_far is not None:
             if best.cost > 0.9 * so_far.cost:
                 return
-            buses, penalty = (*so_far.buses, *best.buses), so_far.penalty + best.penalty + 2 * PER_AMOUNT
-            best = replace(so_far, cost=best.cost, penalty=penalty, buses=tuple(dict.fromkeys(buses)))
+            best = replace(
+                so_far,
+                cost=best.cost,
+                penalty=so_far.penalty + best.penalty + 2 * PER_AMOUNT,
+                buses=(*so_far.buses, *best.buses),
+                amounts=(*(so_far.amounts or [so_far.amount]), best.amount),
+            )
         yield best
-        if best.cost < enough:
+        if best.cost < enough or way.cause is not Cause.VOLTAGE_GAIN:
             return
         known, so_far = known + way.errors, best
-        # Clocks slip together. But two wrong currents, or two wrong voltages side by side, look just like a
-        # change of the line between them.
+        # Two wrong currents, or two wrong voltages side by side, look just like a change of the line between
+        # them.
         far = residual.posterior.topology.hops[way.bus] > 2
-        ways = [
-            one
-            for one in ways
-            if one.cause is way.cause
-            and (way.cause is Cause.CLOCK or (way.cause is Cause.VOLTAGE_GAIN and far[one.bus]))
-        ]
+        ways = [one for one in ways if one.cause is way.cause and far[one.bus]]
