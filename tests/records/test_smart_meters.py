@@ -46,6 +46,11 @@ def test_phases_and_paths_are_found(tmp_path, kind, seed):
     assert any(note in one for one in model.notes) if note else model.notes == []
 
 
+def test_a_fit_that_starts_far_off_blames_no_sound_meter(tmp_path):
+    estate = Estate.of(tmp_path, 1, 30, head=False, solar_share=0.3)
+    check(estate, estate.identified(estate.readings(gap_share=0.05)), 0.04)
+
+
 def test_clocks_half_a_minute_apart(tmp_path, monkeypatch):
     monkeypatch.setattr(estates, "HOUSEHOLDS", replace(estates.HOUSEHOLDS, rate_hz=1 / 30))
     estate = Estate.of(tmp_path, 3, homes=12)

@@ -98,11 +98,18 @@ class JointFit:
         return step, float(-step @ gradient / 2)
 
     @property
+    def _is_close(self) -> bool:
+        return self._step[1] < _CLOSE * len(self.u)
+
+    @property
     def _leap(self) -> Reals | None:
         """The step to a second minimum, with one correction far out in its prior's tail, if there is one.
 
         A wrong conductor lies there, and Newton steps stop at the minimum that is nearer to the records.
+        Far from that one the cost is not quadratic, and a step so long would end anywhere.
         """
+        if not self._is_close:
+            return None
         matrix, step = self._whitener.matrix, self._step[0]
         variance, near = (matrix**2).sum(axis=0), self.u + step
         # With the others at their best, each correction costs `information` u² / 2 − `pull` u, and its prior.
@@ -128,13 +135,13 @@ class JointFit:
                 break
         return replace(self, steps=steps)
 
-    def _better_along(self, step: Reals, shares: Iterable[float]) -> JointFit | None:
+    def _better_along(self, step: Reals, shares: Iterable[float], by: float = 0.0) -> JointFit | None:
         follows = self._profiled[2]
         variance_step = np.clip(follows @ np.append(step, 1), -_LARGEST_VARIANCE_STEP, _LARGEST_VARIANCE_STEP)
         for share in shares:
             with suppress(NoSolutionError, np.linalg.LinAlgError):
                 trial = self._moved(share * step, share * variance_step)._with_better_variances(1)
-                if trial.cost + share * step @ self.steps.tilt < self.cost:
+                if trial.cost + share * step @ self.steps.tilt < self.cost - by:
                     return trial
         return None
 
@@ -150,15 +157,13 @@ class JointFit:
         )
         for taken in range(1, most_steps + 1):
             if (leap := fit._leap) is not None:
-                fit = fit._better_along(leap, [1]) or fit
+                fit = fit._better_along(leap, [1], by=fit._step[1]) or fit
             better = fit._improved()
             if (settled := better is None or fit._step[1] < enough) or taken == most_steps or better is None:
                 break
             fit = better._with_better_variances(_VARIANCE_UPDATES)
         # So near the minimum the curvature before the last step serves for the one after it.
-        return Scored(
-            better or fit, fit.information, fit.mean_root, settled or fit._step[1] < _CLOSE * len(self.u)
-        )
+        return Scored(better or fit, fit.information, fit.mean_root, settled or fit._is_close)
 
 
 class Scored(NamedTuple):
