@@ -23,6 +23,7 @@ from streamid._estimation.regression.noise import Noise
 _LOW_RANK = 0.25
 # Of a cost: far more than the rounding error of a difference from it.
 _ROUNDING = 1e-9
+_NUDGE = 1e-6  # of a step, for a derivative along it
 
 
 class _Change(NamedTuple):
@@ -51,12 +52,18 @@ class Residual:
     )
     pinned: Indices | None = None  # parameters that are treated as exactly known
     like: Residual | None = None  # one of the same frames, whose factorisation needs only a small change
+    shares: Reals | None = None  # (p,): see `relinearised`
 
     @cached_property
     def updated(self) -> Updated:
         """The parameters' spread, were the frames known to fit."""
         return Updated(
-            self.posterior.spread, self.posterior.network, self.z, self.noise.variance, self.frames
+            self.posterior.spread,
+            self.posterior.network,
+            self.z,
+            self.noise.variance,
+            self.frames,
+            self.shares,
         )
 
     @property
@@ -155,6 +162,36 @@ class Residual:
         values = network.values + self.posterior.spread.shift(amounts)
         mean = self.z - np.sqrt(self._variance) * noise
         return Posterior(Equations(network.topology, values), self.updated), mean
+
+    def relinearised(self, fitting: Residual, evidence: float) -> Residual | None:
+        """This residual with the lines' currents that a hypothesis, `fitting`, finds. None if it has them.
+
+        A line's uncertain impedance counts in proportion to its current, which is taken from the voltage
+        across it. If the impedance is hardly known, as at a closed switch or without load, that would excuse
+        any voltage: the fit then cancels the very current that it was allowed the error for.
+        """
+        network, (stepped, mean) = fitting.posterior.network, fitting.kalman_step()
+        topology, values = network.topology, network.values
+        nudged = Equations(topology, values + _NUDGE * (stepped.network.values - values))
+        raw = network.element_currents(self.z)
+        change = (nudged.element_currents(self.z + _NUDGE * (mean - self.z)) - raw) / _NUDGE
+        assumed, found = np.linalg.norm([raw, raw + change], axis=2)
+        noise = (fitting._variance[network.size :] / np.abs(topology.level[: network.size]) ** 2).mean()
+        excused = np.abs(network.scalars * (assumed - found)) ** 2 > 2 * noise * evidence
+        shares = np.ones(len(self.posterior.network.values)) if self.shares is None else self.shares.copy()
+        lines = np.flatnonzero(excused & (found < assumed / 2) & ~topology.is_shunt)
+        for line in lines[lines < len(self.posterior.topology.elements)]:
+            own = topology.parameters_of(line)
+            shares[own] = np.minimum(shares[own], found[line] / assumed[line])
+        is_same = (shares == 1).all() if self.shares is None else (shares > self.shares / 2).all()
+        return None if is_same else replace(self, shares=shares, like=None)
+
+    def without_devices(self, buses: tuple[int, ...]) -> Residual:
+        """With an unknown error in each reading of these buses, as large as the largest of its kind."""
+        layout, network = self.posterior.topology.layout, self.posterior.network
+        own = np.tile(np.isin(layout.bus[: layout.size], buses), 2)
+        sizes = np.repeat(np.abs(self.z).reshape(2, -1).max(axis=1), layout.size)
+        return self.allowing(np.pad(network.equations[:, own] * sizes[own], ((0, layout.hidden), (0, 0))))
 
     def with_shunts_at(self, buses: tuple[int, ...], share: float) -> Residual:
         """The residual with an unknown current, `share` of all shunts', at these buses and the source."""

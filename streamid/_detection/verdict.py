@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from streamid._core.arrays import Complexes, Reals
 from streamid._detection.hypotheses.clock_hypotheses import slipped_clocks
-from streamid._detection.hypotheses.explanation import PER_AMOUNT, Cause, Explanation
+from streamid._detection.hypotheses.explanation import PER_AMOUNT, SENSOR_CAUSES, Cause, Explanation
 from streamid._detection.hypotheses.line_hypotheses import line_explanations
 from streamid._detection.hypotheses.sensor_hypotheses import sensor_explanations
 from streamid._detection.hypotheses.shunt_hypotheses import shunt_explanations
@@ -24,6 +24,8 @@ _BEYOND_NOISE = 10
 _VOLTAGE_SHIFT = 0.02
 # The penalty of seven devices with nine wrong voltages. Only dozens of slipped clocks have a higher one.
 _MOST_PENALTY = 21 * PER_AMOUNT
+# The first is nearly always the last. A second is needed beside a line whose impedance is hardly known.
+_MOST_LINEARISATIONS = 3
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,25 @@ def explain(residual: Residual, before: Complexes, limits: Limits) -> tuple[Expl
     """
     if residual.shunt_s:
         residual = residual.with_shunts_at((), _VOLTAGE_SHIFT).with_gains_shifted(before, _VOLTAGE_SHIFT)
+    for _ in range(_MOST_LINEARISATIONS):
+        found = _best(residual, before, limits)
+        fitting = _under(residual, found)
+        if not (fitting and (better := residual.relinearised(fitting, limits.evidence))):
+            return found
+        residual = better
+    return UNEXPLAINED
+
+
+def _under(residual: Residual, found: tuple[Explanation, ...]) -> Residual | None:
+    """The residual once the best hypothesis is allowed for; None unless that is of a lasting state."""
+    if not found:
+        return residual
+    if found[0].cause in SENSOR_CAUSES:
+        return residual.without_devices(found[0].buses)
+    return found[0].posterior and residual.under(found[0].posterior)
+
+
+def _best(residual: Residual, before: Complexes, limits: Limits) -> tuple[Explanation, ...]:
     if residual.cost < limits.residual:
         return ()
     enough = (limits.residual + limits.terminals) / 2

@@ -500,6 +500,34 @@ def test_a_tie_that_reopens_before_its_impedance_is_measured_is_seen(seed):
     assert pairs([ends]) in [pairs(one.opened) for one in event.candidates or [event]]
 
 
+HARDLY_KNOWN = {
+    "no current": replace(FEEDER, loads_va={k: va / 1e3 ** (k in "56") for k, va in FEEDER.loads_va.items()}),
+    "a closed switch": FEEDER.with_line(("4", "5"), z_ohm=np.array([[1e-4 + 1e-4j]])),
+}
+
+
+@pytest.mark.parametrize("kind", HARDLY_KNOWN)
+def test_a_line_of_unknown_impedance_does_not_excuse_any_voltage(kind):
+    def frames(*schedule):
+        return frames_of(sim.simulate(field(schedule, 64, HARDLY_KNOWN[kind]), 1))
+
+    def events(happening):
+        return [one for one in deepcopy(engine).push(frames(happening)[3000:]) if one.type == "event"]
+
+    engine = Engine()
+    engine.push(frames()[:3000])
+    (alarm,) = events(sim.Switching(61, [TIE, ("4", "5")]))
+    assert alarm.kind.value == "topology_change"
+    assert {"4", "5"} <= set(alarm.buses)
+    assert told(alarm)[1:] in [
+        (pairs([TIE]), pairs([("4", "5")])),
+        (set(), set()),
+        (set(), pairs([("4", "5")])),
+    ]
+    (fault,) = events(sim.GainJump(61, "5"))
+    assert (fault.kind.value, fault.buses) == ("sensor_fault", ["5"])
+
+
 def test_a_guess_at_a_tie_does_not_become_ready_through_the_next_change():
     twin = line("6", "10", 2e-5 + 2e-5j)
     feeder = replace(FEEDER, all_lines=(*FEEDER.all_lines, twin), loads_va={**FEEDER.loads_va, "10": 2e5})

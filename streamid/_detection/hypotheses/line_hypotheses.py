@@ -129,6 +129,9 @@ def _switchings(residual: Residual, lines: tuple[Edge, ...]) -> Iterator[Explana
         buses = tuple(dict.fromkeys(bus for line in lines for bus in line.buses))
         penalty += PER_AMOUNT * (len(lines) - 1)
         after = residual.under(residual.posterior.on(topology))
+        # A bus that draws no current would fit as cut off, whatever voltage it reads.
+        if residual.shares is not None and not _looks_cut_off(after, unknown):
+            continue
         ways = [(after, penalty)]
         if residual.shunt_s and len(unknown) < len(lines) and _looks_cut_off(after, unknown):
             # The current of lumped shunts that flowed through this line must now take another path. The

@@ -68,7 +68,8 @@ def _tried(residual: Residual, before: Complexes, way: _Way, known: list[int]) -
     # A voltage that is gone, when the load would have to have changed too, is a loss of supply.
     volts = channels[channels >= layout.size]
     gone = np.linalg.norm(residual.z[volts]) < np.linalg.norm(before[volts]) / 2
-    if cause is Cause.DEVICE and gone and unseen > 0.5 * np.linalg.norm(before[own]):
+    loads = volts - layout.size
+    if gone and np.linalg.norm((residual.z - error - before)[loads]) > 0.5 * np.linalg.norm(before[loads]):
         return None
     worst = channels[np.argmax(np.abs(error[channels]))]
     true = residual.z[worst] - error[worst]

@@ -47,6 +47,8 @@ def _still_wrong(
     further_channels = 2 * sum(len(layout.at(bus)) for bus in buses[1:])
     most = without + limits.chance_fall(min(1 + further_channels, layout.size))
     if with_them.cost <= most:
+        with_them = with_them.relinearised(with_them, limits.evidence) or with_them
+    if with_them.cost <= most:
         return ()
     found = slipped_clocks(with_them, before, most, np.array(buses)) if len(buses) > 1 else None
     return found.buses if found and found.cost <= most else buses

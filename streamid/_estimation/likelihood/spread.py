@@ -131,6 +131,7 @@ class Updated(Spread):
     z: Complexes
     variance: Reals
     frames: int
+    shares: Reals | None = None  # of the first parameters' derivatives at z, if not all of them count
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -144,6 +145,8 @@ class Updated(Spread):
     def derivatives(self) -> Complexes:
         """J (n, p): a change δ of the values takes J δ off R z."""
         left, right = self.network.sensitivity(self.z[:, None])
+        if self.shares is not None:
+            right[: len(self.shares)] *= self.shares[:, None]
         return left * right.T
 
     @cached_property
