@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import streamid_sim as sim
 from scipy.optimize import least_squares, nnls
+from scipy.signal import lfilter
 
 from streamid import Settings
 from streamid._core.frames import Terminal
@@ -15,11 +16,12 @@ from streamid._estimation.likelihood.posterior import Posterior
 from streamid._estimation.radial.grouping import Grouping, best_grouping
 from streamid._estimation.radial.junctions import Radial
 from streamid._estimation.regression.impedance_regression import regress_impedances
+from streamid._estimation.regression.partial_regression import Regression
 from streamid._estimation.search.local_search import refined, tree_start
 from streamid._estimation.search.nonnegative_quadratic import by_blocks
 from streamid._estimation.search.score_tests import ScoreTests
 from streamid._estimation.wiener_filter import laplacian, truncated_filter
-from streamid._measurement.moments.blocks import Averager
+from streamid._measurement.moments.blocks import Averager, Blocks
 from streamid._measurement.moments.scatter import Moments
 from streamid._network.kron import kron_reduced
 from tests.engine.support import IEEE33, IN_BLOCKS, TWELVE, frames_of, only_loads_at, without_angles
@@ -155,3 +157,21 @@ def test_nonnegative_least_squares_by_blocks_is_scipys(seed):
     design, target = rng.standard_normal((80, 40)) + 0.3, rng.standard_normal(80) + 1
     found = by_blocks(design.T @ design, design.T @ target)
     np.testing.assert_allclose(found, nnls(design, target)[0], atol=1e-9)
+
+
+def test_the_source_voltage_has_no_residual_to_count_in_the_autocorrelation():
+    """Regressed on itself it leaves nothing, but a rounding error has its own, much longer memory."""
+    rows, memories = 2000, (0.2, 0.6)
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        current, wander, *errors = (
+            lfilter([1], [1, -memory], complex_normal(rng, rows)) for memory in (0, 0.98, *memories)
+        )
+        source = 7200 * np.exp(1j * seed) + wander
+        z = np.column_stack([current, source, *(source - 2 * current + error for error in errors)])
+        steps = np.diff(z, axis=0, prepend=z[:1])
+        moments = Moments.of(Blocks(z, np.ones(rows), steps, np.arange(rows) > 0))
+        fit = Regression.of(
+            moments.scatter, moments.mean_block, np.arange(1, 4), np.arange(1), np.ones(3, int)
+        )
+        assert fit.memory(moments, rows - 2) == pytest.approx(np.median(memories), abs=0.04)

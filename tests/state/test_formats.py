@@ -14,9 +14,12 @@ from streamid._service.checkpoints.codec import dump, load, unseal
 from streamid._service.checkpoints.versions import MIGRATIONS, VERSION
 from streamid._service.configuration.config import Config
 from streamid._service.scheduling.pipeline import Pipeline
-from tests.state.samples import FORMATS, RECORDS, SAMPLES, field_names
+from tests.engine.support import tree_errors
+from tests.state.samples import FORMATS, LEAVES, RECORDS, SAMPLES, TREE, field_names
 
 PINNED = sorted(FORMATS.glob("*/*/checkpoint.bin"))
+# Its release counted a rounding error as a residual of the regression, which moved the impedances by 1 %.
+SINCE_CORRECTED = FORMATS / "1" / "unmetered-load"
 
 
 def restored(folder, **settings):
@@ -76,7 +79,13 @@ def test_each_sample_gives_the_messages_that_its_own_release_gave_next(path):
     assert list(map(gist, messages)) == list(map(gist, facts["messages"]))
     for now, then in zip(messages, facts["messages"], strict=True):
         ohms, pinned = ([(x["r_ohm"], x["x_ohm"]) for x in one.get("lines", [])] for one in (now, then))
-        np.testing.assert_allclose(ohms, pinned, rtol=1e-3)
+        if path.parent == SINCE_CORRECTED:
+            error, wrong = tree_errors(Model.model_validate(now), TREE, LEAVES)
+            assert (wrong, error < 0.005) == (0, True)
+            bars = [(x["r_std_ohm"], x["x_std_ohm"]) for x in then["lines"]]
+            np.testing.assert_array_less(np.abs(np.subtract(ohms, pinned)), bars)
+        else:
+            np.testing.assert_allclose(ohms, pinned, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

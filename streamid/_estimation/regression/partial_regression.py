@@ -46,6 +46,7 @@ class Regression:
             # The voltage is taken out first and in closed form, since its mean dwarfs all else.
             unit = scatter[channel, channel].real + abs(mean[channel]) ** 2
             slope = (scatter[:, channel] + mean * mean[channel].conj()) / unit
+            slope[channel] = 1  # exactly, or `memory` would count the rounding error as a residual
             used = np.concatenate([on, targets[rows]])
             less = np.eye(len(mean), dtype=complex)[used]
             less[:, channel] -= slope[used]
