@@ -30,6 +30,7 @@ from streamid._cli.commands.run import run
 from streamid._cli.commands.schema import schema
 from streamid._cli.commands.simulate import simulate
 from streamid._cli.rendering.terminal import tell
+from streamid._cli.startup import defer_unused_imports
 from streamid._core.errors import StreamidError
 
 _INTERRUPTED = 130
@@ -79,6 +80,7 @@ def _before_any_command(
 def main() -> None:
     """The entry point."""
     _use_one_thread()
+    defer_unused_imports()
     gc.set_threshold(20_000)  # messages are made of many small objects, and few of them form cycles
     atexit.register(gc.freeze)  # or Python would search every module for cycles as it exits
     sys.meta_path.insert(0, _WithoutPandas())

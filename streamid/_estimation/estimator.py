@@ -7,12 +7,12 @@ likelihood, and tests whether the result is ready. docs/methods.md explains the 
 from __future__ import annotations
 
 from contextlib import suppress
-from copy import copy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from streamid._core.arrays import Complexes, Mask, Reals
+from streamid._core.copying import shallow_copy
 from streamid._core.errors import UnsupportedError
 from streamid._core.frames import Terminal
 from streamid._core.settings import Method, Settings
@@ -100,15 +100,14 @@ class Estimate:
         """(2n,) each, as in `own_moments`."""
         if not (equivalent := self.equivalent):
             return self.moments.mean, self.moments.scatter.diagonal().real / self.moments.frames
-        mean, variance = equivalent.mean_and_variance(self.moments)
-        return (mean.reshape(2, -1) * equivalent.shift).ravel(), variance
+        return equivalent.mean_and_variance(self.moments)
 
     def differs_only_in_moments(self, other: Estimate) -> bool:
         return all(part is vars(other)[name] for name, part in vars(self).items() if name != "moments")
 
     def with_shifts(self, network: Equations) -> Equations:
         """The network with each transformer's phase shift, which a fit of magnitudes does not estimate."""
-        if not self.equivalent or self.equivalent.angles:
+        if not self.equivalent or (self.equivalent.shift == 1).all():
             return network
         level, shift = network.topology.level, self.equivalent.shift
         # A junction has the level of one of the meters.
@@ -151,8 +150,8 @@ class Estimator:
 
     def detached(self) -> Estimator:
         """An independent copy."""
-        other = copy(self)
-        other._search = copy(self._search)
+        other = shallow_copy(self)
+        other._search = shallow_copy(self._search)
         return other
 
     def resume_after(self, earlier: Estimator) -> None:
@@ -169,8 +168,7 @@ class Estimator:
         """The new estimate. `frames` counts all frames ever added, including those since forgotten."""
         refitted, new_share = None, (frames - self._examined_frames) / max(moments.frames, 1)
         if new_share < _NEW_SHARE and self._refits < _MOST_REFITS:
-            with suppress(*NUMERICAL_FAILURES), np.errstate(over="raise", invalid="raise", divide="raise"):
-                refitted = self._refitted(moments, new_share)
+            refitted = self._refitted(moments, new_share)
         self._examined_frames, self._refits = (
             (self._examined_frames, self._refits + 1) if refitted else (frames, 0)
         )
@@ -186,12 +184,11 @@ class Estimator:
             return None
         if self._settings.method is Method.IMPEDANCE or (last.inherited and not last.ready):
             return None
-        fit = last.fit.refitted(Data.of(moments, last.fit.data.noise))
-        return (
-            replace(last, moments=moments, refit=fit)
-            if fit.misfit < last.score_tests.fit.misfit + _MISFIT_GROWTH
-            else None
-        )
+        with suppress(*NUMERICAL_FAILURES), np.errstate(over="raise", invalid="raise", divide="raise"):
+            fit = last.fit.refitted(Data.of(moments, last.fit.data.noise))
+            if fit.misfit < last.score_tests.fit.misfit + _MISFIT_GROWTH:
+                return replace(last, moments=moments, refit=fit)
+        return None
 
     def _examined(self, moments: Moments) -> Estimate:
         regression, estimate = None, Estimate(moments)

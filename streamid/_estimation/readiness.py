@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamid._core.arrays import Complexes, Mask, Reals
+from streamid._core.order_statistics import median
 from streamid._core.wording import listed
 from streamid._estimation.goodness_of_fit import fits
 from streamid._estimation.likelihood.fitted_network import PART_OF_COMPLEX
@@ -93,7 +94,7 @@ def is_about_zero(z_ohm: Complexes, deviation: Reals, strictness: float) -> Mask
     """Which lines are shown to have a negligible impedance, as a closed switch has."""
     # Its length is taken along R = X, since a line cannot lie far from that direction.
     most_ohm = (np.maximum(z_ohm.real + z_ohm.imag, 0) + RESOLVED_DEVIATIONS * deviation) * PART_OF_COMPLEX
-    short = strictness * most_ohm < ABOUT_ZERO * np.median(np.abs(z_ohm))
+    short = strictness * most_ohm < ABOUT_ZERO * median(np.abs(z_ohm))
     return np.asarray(short & ~is_active(z_ohm, deviation))
 
 
@@ -126,7 +127,7 @@ def _of_lines(fit: Fit, strictness: float, links: frozenset[Edge]) -> Iterator[D
     for k in np.flatnonzero(topology.is_idle).tolist():
         parent = topology.oriented(k)[0]
         around = lines[(topology.ends[lines] == parent).any(axis=1)]
-        if around.size and deviation[around].max() > _TOLERANCE * np.median(np.abs(z[lines])):
+        if around.size and deviation[around].max() > _TOLERANCE * median(np.abs(z[lines])):
             yield from _about(topology, [topology.elements[k]], "{} may be a dead end or a short line")
 
 
@@ -167,7 +168,7 @@ def hides_reactances(regression: ImpedanceRegression) -> bool:
     if regression.real_covariance is None:
         return False
     of_active, of_reactive = regression.real_covariance.diagonal().real.reshape(2, -1)
-    return bool(np.median(of_active / of_reactive) < _TOGETHER**2)
+    return bool(median(of_active / of_reactive) < _TOGETHER**2)
 
 
 def cause_of_doubt(regression: ImpedanceRegression | None, buses: frozenset[int]) -> str:
@@ -251,7 +252,7 @@ def doubts_about_data(regression: ImpedanceRegression) -> Iterator[Doubt]:
     if not regression.exact and np.linalg.norm(response.measured) ** 2 < _LEAST_RESPONSE * response.count:
         yield Doubt("the loads have so far moved too little to show in the voltages", fundamental=True)
     noise = regression.noise.variance[layout.size :] / np.abs(regression.ratio) ** 2
-    if (erratic := np.flatnonzero(noise > 1e4 * np.median(noise))).size and not regression.noise.absent:
+    if (erratic := np.flatnonzero(noise > 1e4 * median(noise))).size and not regression.noise.absent:
         buses = listed(layout.terminals[k].bus for k in erratic)
         yield Doubt(
             f"the voltage at bus {buses} does not follow the grid: a dead channel or a bad clock",

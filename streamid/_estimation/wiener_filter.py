@@ -39,7 +39,7 @@ def truncated_filter(scatter: Complexes, deviation: Reals, rank: int) -> Filter:
         y = currents @ np.linalg.pinv(voltages)
     loss = float(np.maximum(values[:-rank], 0).sum() / values.sum())
     return Filter(
-        np.asarray(y * deviation[:size, None] / deviation[size:], complex),
+        np.asarray(y * (deviation[:size, None] / deviation[size:]), complex),
         rank,
         loss,
         float(singular[0] / singular[-1]) ** 2,
@@ -48,8 +48,8 @@ def truncated_filter(scatter: Complexes, deviation: Reals, rank: int) -> Filter:
 
 def laplacian_filter(scatter: Complexes, deviation: Reals, phase: Indices) -> Filter:
     """The postfiltered estimate, for terminals at one voltage level whose currents are counted inwards."""
-    scatter, volts = scatter.copy(), slice(len(phase), None)
     if (phase != phase[0]).any():
+        scatter, volts = scatter.copy(), slice(len(phase), None)
         # A balanced source never moves one phase alone, but it is known that no current would follow.
         scatter[volts, volts] += (phase[:, None] == phase) * scatter.diagonal()[volts].real.mean()
     found = truncated_filter(scatter, deviation, len(phase))
@@ -67,5 +67,5 @@ def wiener_filter(regression: ImpedanceRegression, moments: Moments) -> Filter:
     deviation = np.sqrt(regression.noise.variance[channels]) * np.abs(referred)
     found = laplacian_filter(scatter, deviation, layout.phase[kept])
     y = np.zeros((layout.size, layout.size), complex)
-    y[np.ix_(kept, kept)] = found.admittance / np.outer(level.conj(), level)
+    y[kept[:, None], kept] = found.admittance * np.outer(1 / level.conj(), 1 / level)
     return replace(found, admittance=y)

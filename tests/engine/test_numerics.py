@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 
 from streamid import Settings
 from streamid._core.frames import Terminal
+from streamid._core.order_statistics import median, quantile
 from streamid._detection.baseline import Baseline
 from streamid._estimation.likelihood.gauss_newton import Data
 from streamid._estimation.likelihood.posterior import Posterior
@@ -175,3 +176,11 @@ def test_the_source_voltage_has_no_residual_to_count_in_the_autocorrelation():
             moments.scatter, moments.mean_block, np.arange(1, 4), np.arange(1), np.ones(3, int)
         )
         assert fit.memory(moments, rows - 2) == pytest.approx(np.median(memories), abs=0.04)
+
+
+@pytest.mark.parametrize("count", [1, 2, 5, 32])
+def test_the_order_statistics_are_numpys(count):
+    values = np.random.default_rng(count).normal(size=count)
+    assert median(values) == np.median(values)
+    for share in (0, 0.25, 0.9, 1):
+        assert quantile(values, share) == pytest.approx(np.quantile(values, share), abs=1e-14)

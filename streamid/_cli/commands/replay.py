@@ -7,6 +7,7 @@ import typer
 
 from streamid._cli import options
 from streamid._cli.rendering.terminal import show, show_json
+from streamid._cli.startup import lasting_objects
 from streamid._io.archive.retention import Retention
 
 _ARCHIVE = "Archive"
@@ -42,15 +43,16 @@ def replay(
     reading: options.Reading,
 ) -> None:
     """Run a recording through the service's engine, and print what it would publish."""
-    from streamid._cli.playback import for_engine, in_pieces, is_beside_pmus, load_setup, open_recording
-    from streamid._cli.rendering.model_text import Chronicle
-    from streamid._core.messages import Message
-    from streamid._engine.control_room.switchgear import switchgear_of
-    from streamid._engine.engine import Engine
-    from streamid._io.archive.archiver import Archive
-    from streamid._io.switching.report_file import read_reports
+    with lasting_objects():
+        from streamid._cli.playback import for_engine, in_pieces, is_beside_pmus, load_setup, open_recording
+        from streamid._cli.rendering.model_text import Chronicle
+        from streamid._core.messages import Message
+        from streamid._engine.control_room.switchgear import switchgear_of
+        from streamid._engine.engine import Engine
+        from streamid._io.archive.archiver import Archive
+        from streamid._io.switching.report_file import read_reports
 
-    setup = load_setup(grid, config, method, reference, reading.options, meters)
+        setup = load_setup(grid, config, method, reference, reading.options, meters)
     recording = open_recording(files, reading, grid, needs_currents=setup.needs_currents)
     settings = setup.settings.model_copy(update={"switch_reports": True} if switch_states else {})
     engine = Engine(grid, settings, setup.reference)

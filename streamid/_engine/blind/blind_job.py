@@ -64,6 +64,13 @@ class Devices:
     stuck: list[str]
     faulty: list[str]
 
+    def places(self, some: tuple[Terminal, ...]) -> list[int]:
+        place = {terminal: k for k, terminal in enumerate(self.terminals)}
+        return [place[terminal] for terminal in some]
+
+    def among(self, some: tuple[Terminal, ...]) -> Mask:
+        return np.isin(np.arange(len(self.terminals)), self.places(some))
+
     def buses(self, terminals: Mask) -> str:
         return listed(self.terminals[k].bus for k in np.flatnonzero(terminals))
 
@@ -103,15 +110,13 @@ class BlindJob:
 
     def _published(self, subject: Subject, learnt: Learnt) -> tuple[Model, bool, Inputs | None]:
         terminals, estimate, inputs = subject.learner.terminals, learnt.estimate, None
-        place = {terminal: k for k, terminal in enumerate(self.devices.terminals)}
-        shown, places = self.devices.terminals, [place[terminal] for terminal in terminals]
-        used = np.zeros(len(place), bool)
-        used[places] = True
-        reasons, notes = self._on_devices(subject, learnt, used)
+        reasons, notes = self._on_devices(subject, learnt)
         if equivalent := estimate.equivalent:
             terminals = equivalent.terminals
         if equivalent or not reasons:
             shown, places = terminals, list(range(len(terminals)))
+        else:
+            shown, places = self.devices.terminals, self.devices.places(terminals)
         if subject.sample is not None:
             sample, records = subject.sample[:0] if learnt.cut else subject.sample, self.records.records
             sample = equivalent.rows(sample) if equivalent else sample
@@ -126,18 +131,20 @@ class BlindJob:
         model = Publisher(self.grid, description, estimate).model(inputs, subject.time_s, self.serial, notes)
         return model, not reasons, inputs
 
-    def _on_devices(self, subject: Subject, learnt: Learnt, used: Mask) -> tuple[list[str], list[str]]:
+    def _on_devices(self, subject: Subject, learnt: Learnt) -> tuple[list[str], list[str]]:
         """The reasons for `learning`, and the notes, that lie with the devices."""
         devices, ready, disarms = self.devices, learnt.estimate.ready, learnt.inexact is not None
         reasons, notes = [], []
         covered = (subject.has_posterior or learnt.posterior is not None) and not disarms
-        dead = devices.silent & np.where(used, not covered, ~devices.retired)
-        if any_dead := dead.any():
+        dead, terminals = devices.silent, subject.learner.terminals
+        if np.count_nonzero(dead):
+            dead = dead & np.where(devices.among(terminals), not covered, ~devices.retired)
+        if any_dead := np.count_nonzero(dead):
             reasons.append(f"no new readings come from bus {devices.buses(dead)}: a dead or frozen channel")
         elif faulty := [bus for bus in devices.faulty if not (disarms and bus in subject.suspects)]:
             notes.append(f"The sensor at bus {listed(faulty)} is faulty, and its readings are left out.")
         if self.successor and subject is self.current:
-            new = devices.buses(~devices.silent & ~used)
+            new = devices.buses(~devices.silent & ~devices.among(terminals))
             notes.append(f"Bus {new} is being learned, and is not yet in the model.")
         if not ready and not any_dead and devices.stuck:
             stuck = listed(devices.stuck)

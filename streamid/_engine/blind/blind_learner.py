@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamid._core.arrays import Mask, Reals
 from streamid._core.caching import cached_property
+from streamid._core.copying import shallow_copy
 from streamid._core.errors import UnsupportedError
 from streamid._core.frames import Terminal
 from streamid._core.settings import Settings
@@ -160,8 +160,8 @@ class Learner:
 
     def detached(self) -> Learner:
         """A copy that can change apart from this one. Fits and moments are immutable, and so are shared."""
-        other = copy(self)
-        other._estimator, other._drift = self._estimator.detached(), copy(self._drift)
+        other = shallow_copy(self)
+        other._estimator, other._drift = self._estimator.detached(), shallow_copy(self._drift)
         other._cumulative_drift = self._cumulative_drift.detached()
         return other
 

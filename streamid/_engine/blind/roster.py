@@ -53,7 +53,7 @@ class Roster:
         return np.isin(np.arange(len(self.terminals)), self.places(self.monitor.terminals))
 
     def buses(self, terminals: Mask) -> list[str]:
-        return list(dict.fromkeys(self.terminals[k].bus for k in terminals.nonzero()[0]))
+        return list({self.terminals[k].bus: None for k in terminals.nonzero()[0].tolist()})
 
     def _live(self) -> tuple[Terminal, ...]:
         return tuple(self.terminals[k] for k in np.flatnonzero(~self.presence.silent))
@@ -98,7 +98,7 @@ class Roster:
     def drop_silent(self, now_s: float) -> None:
         """Goes on from the other terminals' moments where no model can cover for a silent one."""
         old = self.monitor
-        if old.detector.posterior or not self.presence.silent.any():
+        if old.detector.posterior or not np.count_nonzero(self.presence.silent):
             return
         gone, live = self.presence.silent & self.used, set(self._live())
         kept = tuple(terminal for terminal in old.terminals if terminal in live)

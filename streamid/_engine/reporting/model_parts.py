@@ -117,7 +117,7 @@ def operating_point(network: Equations, mean: Complexes) -> list[dict[str, objec
     ]
 
 
-def goodness(misfit: float, noise: Noise, mean: Complexes, balanced: bool = True) -> messages.Fit:
+def goodness(misfit: float, noise: Noise, mean: Complexes, balanced: bool = True) -> dict[str, float | None]:
     shares = np.sqrt(noise.variance / 2) / (np.abs(mean) + 1e-30)
     current, voltage = (sorted(each)[len(shares) // 4] for each in shares.reshape(2, -1).tolist())
-    return messages.Fit(misfit=misfit, voltage_noise=voltage, current_noise=current if balanced else None)
+    return {"misfit": misfit, "voltage_noise": voltage, "current_noise": current if balanced else None}

@@ -49,12 +49,12 @@ class Publisher:
         except NUMERICAL_FAILURES as error:
             text = f"the arithmetic failed ({type(error).__name__}): look for channels that are out of range"
             draft = Draft({}, [], [*self.description.reasons, text])
-        reason = "; ".join(draft.reasons)
+        reason, time_s = "; ".join(draft.reasons), round(time_s, 6)
         heading = {
             "grid": self.grid,
-            "id": stable_id(self.grid, "model", round(time_s, 6), serial),
+            "id": stable_id(self.grid, "model", time_s, serial),
             "method": method.value,
-            "time": round(time_s, 6),
+            "time": time_s,
             "status": "learning" if reason else "ready",
             "reason": f"{reason[0].upper()}{reason[1:]}." if reason else None,
             "notes": [*notes, *draft.notes],

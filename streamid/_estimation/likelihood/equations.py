@@ -13,6 +13,9 @@ from streamid._estimation.likelihood.triangular import Folded
 from streamid._network.kron import kron_reduced
 from streamid._network.topology import chords
 
+# The fit, the detector and the drift test need the same derivatives. Up to this size they take under 0.5 MB.
+_MOST_TERMINALS_KEPT = 64
+
 
 def inverted(matrices: Complexes, phases: Mask) -> Complexes:
     """The inverses of (elements, width, width) matrices on their phases, and zero elsewhere."""
@@ -131,7 +134,9 @@ class Equations:
     @cached_property
     def equations(self) -> Complexes:
         """R (n, 2n), with R z = 0 for readings z = (I, V) without noise."""
-        return np.hstack([np.diag(self.gains[: self.size]), -self.admittance * self.gains[self.size :]])
+        return np.concatenate(
+            [np.diag(self.gains[: self.size]), self.admittance * -self.gains[self.size :]], 1
+        )
 
     def noise_root(self, variance: Reals) -> Complexes:
         """The lower triangle L with L Lᴴ = R N Rᴴ, for noise of this `variance` (2n,) in the readings.
@@ -169,11 +174,19 @@ class Equations:
 
     def sensitivity(self, z: Complexes) -> tuple[Complexes, Complexes]:
         """U (n, p) and D (p, m): a change δ of the values takes U diag(δ) D off R z, for z (2n, m)."""
+        left = self._kept_directions if self.size <= _MOST_TERMINALS_KEPT else self._directions()
+        right = _products(self._term_currents, self.topology.across(self.true_voltages(z)))
+        return left, np.concatenate([z, right[self.topology.has_term]])
+
+    def _directions(self) -> Complexes:
         currents, topology = self._term_currents, self.topology
         injected = topology.injected(np.where(topology.is_shunt[:, None, None], currents, -currents))
-        left = np.hstack([-np.eye(self.size), self.admittance, self.gathered(injected[topology.has_term].T)])
-        right = _products(currents, topology.across(self.true_voltages(z)))
-        return left, np.vstack([z, right[topology.has_term]])
+        of_terms = self.gathered(injected[topology.has_term].T)
+        return np.concatenate([-np.eye(self.size), self.admittance, of_terms], axis=1)
+
+    @cached_property
+    def _kept_directions(self) -> Complexes:
+        return self._directions()
 
     def sensitivity_to(self, new: Wiring, z: Complexes) -> tuple[Complexes, Complexes]:
         """As `sensitivity`, to the admittance terms of elements that the network does not have."""

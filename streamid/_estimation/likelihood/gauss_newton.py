@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -33,10 +34,15 @@ def _lapack(name: str, matrix: Complexes | Reals, **options: int) -> Complexes:
     if name in triangular.FLAGS and len(matrix) >= triangular.LEAST_ROWS:
         result = triangular.unlocked(name, matrix, overwrite=any(options.values()))
     else:
-        result = getattr(lapack, ("z" if np.iscomplexobj(matrix) else "d") + name)(matrix, **options)
+        result = getattr(lapack, ("z" if matrix.dtype.kind == "c" else "d") + name)(matrix, **options)
     if result[-1]:
         raise np.linalg.LinAlgError("a matrix is singular")
     return np.asarray(result[0])
+
+
+def _square(array: Complexes) -> float:
+    """Of its norm."""
+    return float(np.vdot(array, array).real)
 
 
 def whitener(root: Complexes) -> Complexes:
@@ -50,35 +56,30 @@ def inverse_of(lower: Complexes) -> Complexes:
     return _lapack("trtri", lower.T).T
 
 
-def _scaled_cholesky(
-    matrix: Complexes | Reals, ridge: float, overwrite: bool = False
-) -> tuple[Complexes, Reals]:
-    """The lower factor of a Hermitian matrix brought to a unit diagonal, and the scales that did so."""
-    scale = 1 / np.sqrt(matrix.diagonal().real + 1e-300)
-    scaled = np.multiply(matrix, scale[:, None], out=matrix if overwrite else None)
-    scaled *= scale
-    scaled.flat[:: len(scale) + 1] += ridge
+def cholesky(matrix: Complexes | Reals, overwrite: bool = False) -> Complexes:
+    """The lower factor of a Hermitian matrix, from its lower triangle.
+
+    Its rows may differ widely in scale.
+    """
     # The transpose is in LAPACK's order, and its upper factor is the transpose of the lower one sought.
-    lower = _lapack("potrf", scaled.T, overwrite_a=1).T
-    if not np.isfinite(lower.diagonal()).all():
+    lower = _lapack("potrf", matrix.T, overwrite_a=overwrite).T
+    if not cmath.isfinite(lower.trace()):
         raise np.linalg.LinAlgError("a matrix is not finite")
-    return lower, scale
+    return lower
 
 
 def inverse_root(matrix: Complexes | Reals, overwrite: bool = False) -> Complexes:
-    """A lower triangle T with Tᴴ T = matrix⁻¹, for a Hermitian matrix whose rows differ widely in scale."""
-    lower, scale = _scaled_cholesky(matrix, 1e-14 * len(matrix), overwrite)
-    root = _lapack("trtri", lower.T, overwrite_c=1).T
-    root *= scale
-    return root
+    """A lower triangle T with Tᴴ T = matrix⁻¹, for a Hermitian matrix that may be singular to rounding."""
+    ridged, size = matrix if overwrite else matrix.copy(), len(matrix)
+    ridged.flat[:: size + 1] = matrix.diagonal() * (1 + 1e-14 * size) + 1e-300
+    return _lapack("trtri", cholesky(ridged, overwrite=True).T, overwrite_c=1).T
 
 
 def _root_of(scatter: Complexes, full_rank: bool) -> Complexes:
     """Columns whose outer products add up to the scatter."""
     if full_rank:
         with suppress(np.linalg.LinAlgError):
-            lower, scale = _scaled_cholesky(scatter, 0)
-            return np.asarray(lower / scale[:, None])
+            return cholesky(scatter)
     size = np.sqrt(scatter.diagonal().real) + 1e-150
     values, vectors = np.linalg.eigh(scatter / np.outer(size, size))
     kept = values > 1e-16 * values[-1]
@@ -105,8 +106,8 @@ class Data:
     def of(cls, moments: Moments, noise: Noise) -> Data:
         columns = moments.mean_block[:, None]
         if moments.blocks > 1:
-            columns = np.hstack([_root_of(moments.scatter, moments.blocks > len(columns)), columns])
-        return cls(columns / np.sqrt(noise.inflation), moments.blocks, noise)
+            columns = np.concatenate([_root_of(moments.scatter, moments.blocks > len(columns)), columns], 1)
+        return cls(columns * noise.inflation**-0.5, moments.blocks, noise)
 
 
 @dataclass(frozen=True)
@@ -131,7 +132,7 @@ class Prior:
         return self.root.conj().T @ self.root
 
     def cost(self, values: Complexes) -> float:
-        return float(np.linalg.norm(self.root @ (values[: len(self.mean)] - self.mean)) ** 2)
+        return _square(self.root @ (values[: len(self.mean)] - self.mean))
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +157,7 @@ class Fit:
 
     @cached_property
     def data_cost(self) -> float:
-        return float(np.linalg.norm(self.residual) ** 2)
+        return _square(self.residual)
 
     @cached_property
     def cost(self) -> float:
@@ -173,11 +174,19 @@ class Fit:
         return np.asarray(precision)
 
     @property
-    def denoised(self) -> Complexes:
-        back = self.network.equations.conj().T * -self.data.noise.variance[:, None]
-        denoised = sparse_times(back, self._whitening.conj().T @ self.residual)
+    def _weighted_residual(self) -> Complexes:
+        """Times the inverse of its covariance, (n, m)."""
+        return self._whitening.conj().T @ self.residual
+
+    def _without(self, weighted_residual: Complexes) -> Complexes:
+        back = (self.network.equations.conj() * -self.data.noise.variance).T
+        denoised = sparse_times(back, weighted_residual)
         denoised += self.data.columns
         return denoised
+
+    @property
+    def denoised(self) -> Complexes:
+        return self._without(self._weighted_residual)
 
     @property
     def unexplained(self) -> Reals:
@@ -193,21 +202,21 @@ class Fit:
         """The gradient of the log likelihood along whitened terms."""
         return np.asarray(np.vecdot(right, left.conj().T @ self.residual))
 
-    @property
-    def terms(self) -> tuple[Complexes, Complexes]:
-        return self.whitened(self.network.sensitivity(self.denoised))
-
-    def _gradient(self, terms: tuple[Complexes, Complexes]) -> Complexes:
-        gradient, known = self.slope(*terms), len(self.prior.mean)
+    def _gradient_and_terms(self) -> tuple[Complexes, Complexes, Complexes]:
+        """The terms are not whitened, which leaves them sparse."""
+        weighted, known = self._weighted_residual, len(self.prior.mean)
+        left, right = self.network.sensitivity(self._without(weighted))
+        gradient = np.vecdot(right, sparse_times(left.conj().T, weighted))
         gradient[:known] -= self.prior.precision @ (self.network.values[:known] - self.prior.mean)
-        return np.asarray(gradient - self._line_precision * self.network.values)
+        return gradient - self._line_precision * self.network.values, left, right
 
     @cached_property
     def _linearised(self) -> tuple[Complexes, Complexes]:
-        left, right = self.terms
-        gradient, curvature = self._gradient((left, right)), right.conj() @ right.T
+        gradient, left, right = self._gradient_and_terms()
+        curvature = triangular.lower_gram(np.conj(right, out=right))
         del right
-        curvature *= left.conj().T @ left
+        left = sparse_times(left.T, self._whitening.T)
+        curvature *= triangular.lower_gram(np.conj(left, out=left))
         return gradient, inverse_root(self._with_priors(curvature), overwrite=True)
 
     @property
@@ -220,10 +229,10 @@ class Fit:
         return self._linearised[1]
 
     def _with_priors(self, curvature: Complexes) -> Complexes:
-        """Adds to the data's curvature, in place."""
+        """Adds to the data's curvature, in place. Only the lower triangle counts."""
         known = len(self.prior.mean)
         curvature[:known, :known] += self.prior.precision
-        curvature.flat[:: len(curvature) + 1] += self._line_precision
+        diagonal = self._line_precision.copy()
         if known < len(curvature):
             # The data say nothing of a line without current, so it is held about where it is. The others
             # are held too, very loosely, since a wrong topology can leave any of them without.
@@ -231,7 +240,8 @@ class Fit:
             usual = np.sort(z[~topology.is_shunt])[np.count_nonzero(~topology.is_shunt) // 2]
             hold = np.where(topology.is_idle, z, _LOOSE * np.maximum(z, usual)) + 1e-30
             free = topology.has_term & (topology.positions >= known) & ~topology.is_shunt[:, None]
-            curvature[topology.positions[free], topology.positions[free]] += hold[np.nonzero(free)[0]] ** -2
+            diagonal[topology.positions[free]] += hold[free.nonzero()[0]] ** -2
+        curvature.flat[:: len(curvature) + 1] += diagonal
         return curvature
 
     @cached_property
@@ -252,7 +262,7 @@ class Fit:
     def refitted(self, data: Data) -> Fit:
         """The minimum for data that are nearly the same. The first step borrows this fit's curvature."""
         fit = replace(self, data=data)
-        step = self._back(self.root @ fit._gradient(fit.terms)) * min(self.data.blocks / data.blocks, 1)
+        step = self._back(self.root @ fit._gradient_and_terms()[0]) * min(self.data.blocks / data.blocks, 1)
         stepped = replace(fit, network=fit.network.stepped(step))
         return (stepped if stepped.cost < fit.cost else fit).converged(enough=10 * _CONVERGED)
 
@@ -265,7 +275,7 @@ class Fit:
         for taken in range(most_steps):
             self.data.effort.spent += len(fit.network.values) ** 3
             whitened_gradient = fit.root @ fit.gradient
-            predicted = float(np.linalg.norm(whitened_gradient) ** 2)
+            predicted = _square(whitened_gradient)
             if predicted < enough or (taken and fit.cost - 2 * predicted > to_beat):
                 break
             step = fit._back(whitened_gradient)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamid._core.arrays import Complexes, Reals
+from streamid._core.order_statistics import median
 from streamid._estimation.likelihood.equations import Equations
 
 # Of the median line. A closed switch or a busbar is far below it, and the shortest real spans are above.
@@ -33,13 +34,13 @@ def nearest_passive(fitted: Lines) -> Lines:
     """
     network, deviations, entry_deviations, of_reactances = fitted
     topology, z_ohm = network.topology, network.scalars
-    is_line, unit = ~topology.is_shunt, np.eye(topology.layout.width)
-    raised = _shortfall(z_ohm) * is_line
-    gone = is_line & (z_ohm + raised == 0)
-    own = np.einsum("epp->ep", network.matrices) * is_line[:, None]
-    if not (raised.any() or _shortfall(own).any()):
+    is_line = ~topology.is_shunt
+    own = network.matrices.diagonal(axis1=1, axis2=2) * is_line[:, None]
+    if np.append(own, z_ohm[is_line]).view(float).min(initial=0) == 0:
         return fitted
-    raised += gone * np.minimum(np.abs(z_ohm), ABOUT_ZERO * np.median(np.abs(z_ohm[is_line])))
+    raised, unit = _shortfall(z_ohm) * is_line, np.eye(topology.layout.width)
+    gone = is_line & (z_ohm + raised == 0)
+    raised += gone * np.minimum(np.abs(z_ohm), ABOUT_ZERO * median(np.abs(z_ohm[is_line])))
     # What the self terms still lack goes into the earth return, which leaves the positive sequence alone.
     lack = _shortfall(own + raised[:, None]) * topology.phases
     earth = lack.real.max(axis=1) + 1j * lack.imag.max(axis=1)

@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from streamid._core.arrays import Complexes, Indices, Reals
 from streamid._core.caching import cached_property
 from streamid._estimation.likelihood.equations import Equations, positive_sequence
-from streamid._estimation.likelihood.gauss_newton import Data, Fit, Prior, whitener
+from streamid._estimation.likelihood.gauss_newton import Data, Fit, Prior, cholesky, whitener
 from streamid._estimation.likelihood.spread import Explicit, Spread, Widened
 from streamid._estimation.likelihood.structure import Edge, Topology
+from streamid._estimation.likelihood.triangular import lower_gram
 
 # How far an instrument transformer is taken to wander between one stretch of data and the next.
 GAIN_WANDER = 1e-4
 MOST_MISPLACED = 0.005
 _CLEAR_DEVIATIONS = 4
+
+# A refresh asks for its fit's posterior several times. It is large, so it is kept only while it is in use.
+_OF_FITS: WeakValueDictionary[Fit, Posterior] = WeakValueDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +33,9 @@ class Posterior:
 
     @classmethod
     def of(cls, fit: Fit) -> Posterior:
-        return cls(fit.network, Explicit(np.conj(fit.root.T, order="C")))
+        if (posterior := _OF_FITS.get(fit)) is None:
+            posterior = _OF_FITS[fit] = cls(fit.network, Explicit(np.conj(fit.root.T, order="C")))
+        return posterior
 
     @property
     def topology(self) -> Topology:
@@ -46,6 +53,9 @@ class Posterior:
     def deviations_of(self, elements: Indices) -> Reals:
         """Those of `scalar_deviations`, without the work for the other elements."""
         topology = self.topology
+        if topology.layout.width == 1:
+            rows = self.spread.rows(topology.positions[elements, 0])
+            return np.asarray(np.sqrt(np.vecdot(rows, rows).real) * topology.has_term[elements, 0])
         units = np.einsum("tp,tq->tpq", topology.basis, topology.basis).astype(complex)
         weights = (
             positive_sequence(units[None], topology.phases[elements, None]) * topology.has_term[elements]
@@ -100,8 +110,9 @@ class Posterior:
         if matrix.shape[1] > len(matrix) or matrix[gains:, :gains].any():
             matrix = np.asarray(np.linalg.qr(matrix[::-1].T, mode="r")).T[::-1, ::-1]
         # The first columns of an upper triangle concern only the gains, so the wander joins them.
-        matrix, own = np.array(matrix, complex, order="C"), matrix[:gains, :gains]
-        matrix[:gains, :gains] = np.linalg.cholesky(own @ own.conj().T + GAIN_WANDER**2 * np.eye(gains))
+        matrix, own = np.array(matrix, complex, order="C"), lower_gram(matrix[:gains, :gains])
+        own.flat[:: gains + 1] += GAIN_WANDER**2
+        matrix[:gains, :gains] = cholesky(own, overwrite=True)
         return replace(self, spread=Explicit(matrix))
 
     def given(self, data: Data) -> Fit:

@@ -29,6 +29,8 @@ def gain_prior(topology: Topology, mean: Complexes, deviation: Reals, widest_ohm
 
 def without_regulators(level: Complexes) -> Complexes:
     """The levels, with those that a regulator could reach from one nearer the source's made the same."""
+    if (level == level[0]).all():
+        return level
     return _joined(level, np.argsort(np.abs(level - 1), kind="stable"), REGULATOR_REACH)
 
 

@@ -95,6 +95,8 @@ class Wiring:
     @cached_property
     def has_term(self) -> Mask:
         """(elements, terms of a full element). A shunt has no mutual terms."""
+        if self.layout.width == 1:
+            return self.phases
         touched = self.basis != 0
         inside = ~(touched & ~self.phases[:, None, :]).any(axis=2)
         return np.asarray(inside & ~(self.is_shunt[:, None] & (touched.sum(axis=1) > 1)))
@@ -182,6 +184,15 @@ class Topology(Wiring):
     @classmethod
     def of(cls, layout: Layout, level: Complexes, source: int, elements: Sequence[Edge]) -> Topology:
         return cls(layout, level, tuple(elements), source, Wiring(layout, level, tuple(elements)).phases)
+
+    def is_same(self, other: Topology) -> bool:
+        def fields(one: Topology) -> tuple[object, ...]:
+            layout = one.layout
+            arrays = layout.phase, one.level, one.closed, one.charging_s
+            plain = layout.terminals, layout.rotation, layout.hidden, one.elements, one.source
+            return *plain, one.ties, one.idle, one.bare, [a if a is None else a.tobytes() for a in arrays]
+
+        return fields(self) == fields(other)
 
     def with_element(self, element: Edge) -> Topology:
         row = Wiring(self.layout, self.level, (element,)).phases

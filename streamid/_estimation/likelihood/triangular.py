@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import cython_lapack
+from scipy.linalg import cython_blas, cython_lapack
 
 from streamid._core.arrays import Complexes
 
@@ -24,6 +24,7 @@ LEAST_ROWS = 128
 FLAGS = {"potrf": (b"U",), "trtri": (b"U", b"N")}
 # Reflections are applied in blocks of about an eighth of the rows, which was quickest at 33 and at 330.
 _ROWS_PER_BLOCK = 8
+_ONE = np.ones(1)
 
 _name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
 _address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
@@ -33,26 +34,35 @@ _address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char
 
 @cache
 def _routine(name: str, arguments: int, locked: bool) -> Callable[..., None]:
-    capsule, kind = (
-        vars(cython_lapack)["__pyx_capi__"][name],
-        ctypes.PYFUNCTYPE if locked else ctypes.CFUNCTYPE,
-    )
+    capsule = (vars(cython_lapack)["__pyx_capi__"] | vars(cython_blas)["__pyx_capi__"])[name]
+    kind = ctypes.PYFUNCTYPE if locked else ctypes.CFUNCTYPE
     return kind(None, *[ctypes.c_void_p] * arguments)(_address_of(capsule, _name_of(capsule)))
 
 
+@cache
+def _constant(value: bytes | int) -> object:
+    return value if isinstance(value, bytes) else ctypes.pointer(ctypes.c_int(value))
+
+
+def _call(name: str, rows: int, *arguments: bytes | int | NDArray[Any]) -> None:
+    """The routine's arrays must be in LAPACK's order. Only they may be written to."""
+    pointers = [one.ctypes.data if isinstance(one, np.ndarray) else _constant(one) for one in arguments]
+    _routine(name, len(pointers), rows < LEAST_ROWS)(*pointers)
+
+
 def _called(name: str, rows: int, *arguments: bytes | int | NDArray[Any]) -> int:
-    """The status of a routine, whose arrays must be in LAPACK's order."""
-    status = ctypes.c_int()
-    pointers = [
-        one
-        if isinstance(one, bytes)
-        else ctypes.byref(ctypes.c_int(one))
-        if isinstance(one, int)
-        else one.ctypes.data
-        for one in arguments
-    ]
-    _routine(name, len(pointers) + 1, rows < LEAST_ROWS)(*pointers, ctypes.byref(status))
-    return status.value
+    """The status of a routine that gives one."""
+    status = np.zeros(1, np.intc)
+    _call(name, rows, *arguments, status)
+    return int(status[0])
+
+
+def lower_gram(rows: Complexes) -> Complexes:
+    """The lower triangle of rows @ rowsᴴ, for half the work of the whole."""
+    rows, (count, length) = np.ascontiguousarray(rows, complex), rows.shape
+    gram = np.zeros((count, count), complex)
+    _call("zherk", count, b"U", b"C", count, length, _ONE, rows, length, _ONE, gram, count)
+    return gram
 
 
 def unlocked(name: str, matrix: NDArray[Any], overwrite: bool) -> tuple[NDArray[Any], int]:

@@ -114,8 +114,8 @@ class Evidence:
         lines = tuple(Edge(0, 1, tuple(compress(range(layout.width), row))) for row in phases.tolist())
         return Wiring(layout, self.regression.level, lines)
 
-    def terms(self, subtrees: Sequence[int]) -> Terms:
-        layout, wiring = self.regression.layout, self.wiring(subtrees)
+    def terms(self, subtrees: Sequence[int], wiring: Wiring) -> Terms:
+        layout = self.regression.layout
         beyond = self.inside(subtrees)[:, None, layout.bus] * wiring.has_term[:, :, None]
         pattern = (beyond * wiring.basis[:, layout.phase]).reshape(-1, layout.size) * self.regression.level
         # A line that feeds the reference lowers it too, which only one from a hidden supply can.
@@ -126,10 +126,10 @@ class Evidence:
         """Whether a line carries a metered load, and moves the voltages against each other."""
         return bool(subtree & self.loaded) and subtree.bit_count() < len(self.regression.layout.buses)
 
-    def penalty(self, subtrees: Sequence[int], chance: float) -> Reals:
+    def penalty(self, wiring: Wiring, chance: float) -> Reals:
         """The fall in cost that noise gives each line with at most this chance, over all that are tried."""
         tried = 2 * len(self.regression.layout.buses)
-        return np.asarray(gammainccinv(self.wiring(subtrees).has_term.sum(axis=1), chance / tried))
+        return np.asarray(gammainccinv(wiring.has_term.sum(axis=1), chance / tried))
 
     def allows(self, node: int, occupants: int) -> bool:
         """No two loads share a node, and a bus has every phase that goes on beyond it."""
@@ -175,7 +175,7 @@ class Grouping:
     @cached_property
     def _terms(self) -> Terms:
         """Those that the lines have on their phases, and then the gains."""
-        lines, gains = self.evidence.terms(self.shape.subtrees), self.evidence.gains
+        lines, gains = self.evidence.terms(self.shape.subtrees, self.wiring), self.evidence.gains
         used = self.wiring.has_term.ravel()
         return np.vstack([lines[0][used], gains[0]]), np.vstack([lines[1][used], gains[1]])
 
@@ -300,21 +300,21 @@ class Grouping:
         again = [move for move in moves if widening[move[1]] > 1]
         alike, moves = np.repeat([False, True], [len(moves), len(again)]), moves + again
         subtrees, old = [subtree for subtree, _ in moves], np.array([k for _, k in moves])
-        terms, (amounts, inverse, _) = self.evidence.terms(subtrees), self._solution
+        wiring = self.evidence.wiring(subtrees)
+        terms, (amounts, inverse, _) = self.evidence.terms(subtrees, wiring), self._solution
         each = terms[0].reshape(len(moves), width, -1), terms[1].reshape(len(moves), width, -1)
         overlap = response.gram(terms, self._terms)
         slope = (response.gradient(terms) - overlap @ amounts).reshape(len(moves), -1)
         taken = (overlap @ inverse).reshape(len(moves), 2 * width, -1)
         curvature = response.gram(each, each) * (1 + 1e-10 * np.eye(2 * width))
         curvature -= taken @ overlap.reshape(taken.shape).mT
-        wiring = self.evidence.wiring(subtrees)
         spread_ohm = np.where(old < 0, self.evidence.usual_spread_ohm, self._spreads_ohm[1 - alike, old])
         curvature += self.evidence.prior(wiring, spread_ohm)
         covariance = np.linalg.inv(curvature)
         step = (covariance @ slope[..., None])[..., 0]
         improvement = (step * slope).sum(axis=1)
 
-        plain = np.kron((np.count_nonzero(wiring.basis, axis=1) == 1)[:, None], np.eye(2))
+        plain = (wiring.is_self_term[:, None, None] * np.eye(2)).reshape(-1, 2)
         plain = plain * np.repeat(wiring.has_term, 2, axis=1)[:, :, None]
         plain_covariance = np.linalg.inv(plain.mT @ curvature @ plain)
         plain_ohm = (plain_covariance @ plain.mT @ slope[..., None])[..., 0] @ np.array([1, 1j])
@@ -362,7 +362,7 @@ def _swapped(grouping: Grouping) -> Iterator[Shape | None]:
 def _mended(grouping: Grouping) -> Iterator[Shape | None]:
     """A negative line that the fit needs stands for a passive one nearby, which may fit a little worse."""
     subtrees = grouping.shape.subtrees
-    needed = grouping.rise > grouping.evidence.penalty(subtrees, SHOWN_CHANCE)
+    needed = grouping.rise > grouping.evidence.penalty(grouping.wiring, SHOWN_CHANCE)
     if negative := {
         subtrees[k]: grouping.rise[k] for k in np.flatnonzero(needed & (grouping.significance == 0))
     }:
@@ -375,7 +375,7 @@ def _mended(grouping: Grouping) -> Iterator[Shape | None]:
 def _pruned(grouping: Grouping) -> Iterator[Shape]:
     """Without the weakest line, and without the other weak ones that are not next to a weaker."""
     shape, touched = grouping.shape, set[int]()
-    worth = grouping.significance / grouping.evidence.penalty(shape.subtrees, SHOWN_CHANCE)
+    worth = grouping.significance / grouping.evidence.penalty(grouping.wiring, SHOWN_CHANCE)
     z_ohm, deviation = grouping.scalars
     for k in np.argsort((z_ohm.real + z_ohm.imag) / (deviation + 1e-300), kind="stable"):
         line = grouping.shape.subtrees[k]
@@ -389,7 +389,9 @@ def _pruned(grouping: Grouping) -> Iterator[Shape]:
 
 def _grown(grouping: Grouping) -> Iterator[Shape | None]:
     added = [one for one in grouping.options if not one.dropped and one.improvement > 1]
-    penalties = grouping.evidence.penalty([one.subtree for one in added], SHOWN_CHANCE)
+    penalties = grouping.evidence.penalty(
+        grouping.evidence.wiring([one.subtree for one in added]), SHOWN_CHANCE
+    )
     return (
         grouping.with_option(one)
         for one, penalty in zip(added, penalties, strict=True)

@@ -12,6 +12,7 @@ import numpy as np
 
 from streamid._core.arrays import Complexes, Indices, Reals
 from streamid._core.caching import cached_property
+from streamid._core.order_statistics import median
 from streamid._estimation.likelihood.gauss_newton import inverse_root
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression
 
@@ -49,7 +50,7 @@ class Response:
         size = np.abs(regression.z_ohm[self.rows]).max(axis=1) + 1e-6 * np.abs(regression.z_ohm).max()
         # Of a current's two parts, the one that varies more says how well its column is known.
         precision = (1 / columns.diagonal().real).reshape(-1, len(on)).mean(axis=0)
-        floor = (self.slack * size) ** 2 * np.median(precision)
+        floor = (self.slack * size) ** 2 * median(precision)
         rows = regression.row_covariance[np.ix_(self.rows, self.rows)] + np.diag(floor)
         return inverse_root(rows * (1 if regression.layout.angles else 2)), inverse_root(columns).conj()
 
@@ -76,14 +77,14 @@ class Response:
     def gram(self, one: Terms, other: Terms) -> Reals:
         """(..., 2 terms, 2 other terms), for factors that may have leading axes."""
         plain = (one[0].conj() @ other[0].mT) * (one[1].conj() @ other[1].mT)
-        twisted = np.zeros_like(plain)
+        more = less = plain
         if not self.regression.layout.angles:
-            plain, twisted = plain / 2, (one[0] @ other[0].mT) * (one[1] @ other[1].mT) / 2
-        parts = [
-            np.stack([(plain + twisted).real, -(plain + twisted).imag], axis=-1),
-            np.stack([(plain - twisted).imag, (plain - twisted).real], axis=-1),
-        ]
-        return np.stack(parts, axis=-3).reshape(*plain.shape[:-2], 2 * plain.shape[-2], 2 * plain.shape[-1])
+            twisted = (one[0] @ other[0].mT) * (one[1] @ other[1].mT)
+            more, less = (plain + twisted) * 0.5, (plain - twisted) * 0.5
+        gram = np.empty((*plain.shape[:-2], 2 * plain.shape[-2], 2 * plain.shape[-1]))
+        gram[..., ::2, ::2], gram[..., ::2, 1::2] = more.real, -more.imag
+        gram[..., 1::2, ::2], gram[..., 1::2, 1::2] = less.imag, less.real
+        return gram
 
     def gradient(self, terms: Terms) -> Reals:
         """(2 terms,): each amount's inner product with what was measured."""

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import count
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from streamid._core.arrays import Indices, Mask, Reals
 from streamid._core.caching import cached_property
 from streamid._core.frames import Terminal
+from streamid._core.order_statistics import median
 from streamid._core.wording import listed
 from streamid._estimation.goodness_of_fit import Allowance, misfit_is_noise
 from streamid._estimation.likelihood.equations import Equations
@@ -18,7 +20,7 @@ from streamid._estimation.likelihood.gauss_newton import Fit
 from streamid._estimation.likelihood.structure import Edge, Topology
 from streamid._estimation.radial.grouping import Grouping
 from streamid._estimation.radial.passive_posterior import PassiveLines, passive_lines
-from streamid._estimation.radial.subtrees import members
+from streamid._estimation.radial.subtrees import Shape, members
 from streamid._estimation.readiness import (
     MARGIN,
     RESOLVED_DEVIATIONS,
@@ -38,6 +40,9 @@ from streamid._estimation.search.score_tests import SPURIOUS
 _OF_MEDIAN_LINE, _OF_DEPTH = 0.1, 0.03
 # Beyond this share of the prior's width, an impedance is one that the phases in use cannot show at all.
 _UNSEEN = 0.03
+
+# Most trees are the one before with other values, and so can use all that was worked out for its topology.
+_TOPOLOGIES: WeakKeyDictionary[Shape, Topology] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,8 +106,11 @@ class Radial:
             topology, np.concatenate([regression.sign, np.ones(metered.size), terms[topology.has_term]])
         )
         for line in idle:
-            network = network.with_element(line, complex(np.median(np.abs(network.scalars))))
-        return network.on(replace(network.topology, idle=frozenset(idle)))
+            network = network.with_element(line, complex(median(np.abs(network.scalars))))
+        topology = replace(network.topology, idle=frozenset(idle))
+        if not ((earlier := _TOPOLOGIES.get(shape)) and earlier.is_same(topology)):
+            _TOPOLOGIES[shape] = earlier = topology
+        return network.on(earlier)
 
     def _scales(self, topology: Topology) -> Reals:
         """From the source's voltage level to that of each line's first bus."""
@@ -144,7 +152,7 @@ class Radial:
     def _unresolved(self, strictness: float) -> list[int]:
         """The nodes near which one more junction could lie unseen."""
         shape, z_ohm = self.grouping.shape, self.grouping.scalars[0]
-        least = _OF_MEDIAN_LINE * np.median(np.abs(z_ohm))
+        least = _OF_MEDIAN_LINE * median(np.abs(z_ohm))
         return [
             shape.changed(new).parent[new]
             for new, allowed in self._unseen.items()
@@ -173,7 +181,7 @@ class Radial:
         """
         shape, (z_ohm, deviation) = self.grouping.shape, self.grouping.scalars
         leaves = np.array([not shape.parent[line] and line.bit_count() == 1 for line in shape.subtrees])
-        known = ~is_faint(np.full_like(z_ohm, np.median(np.abs(z_ohm))), deviation, 1)
+        known = ~is_faint(np.full_like(z_ohm, median(np.abs(z_ohm))), deviation, 1)
         return np.asarray(leaves & known & self.grouping.evidence.regression.supply_is_hidden)
 
     def labels(self, lines: Mask) -> str:
@@ -197,7 +205,7 @@ class Radial:
 
     def _open_questions(self, strictness: float, fit: Fit | None) -> Iterator[Doubt]:
         grouping, subtrees = self.grouping, self.grouping.shape.subtrees
-        (z_ohm, deviation), penalties = grouping.scalars, grouping.evidence.penalty(subtrees, SPURIOUS)
+        (z_ohm, deviation), penalties = grouping.scalars, grouping.evidence.penalty(grouping.wiring, SPURIOUS)
         faint = grouping.significance < strictness * penalties
         # A lateral that is known only in a sum needs no evidence of its own if no tree could do without it.
         faint &= ~(self.only_in_sums & ~np.array([grouping.can_drop(line) for line in subtrees]))

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from streamid._core.arrays import Complexes, Indices, Mask, Reals
 from streamid._core.caching import cached_property
 from streamid._core.frames import Terminal
+from streamid._core.order_statistics import median
 from streamid._estimation.regression.partial_regression import SPARE_BLOCKS, Regression
 from streamid._measurement.moments.blocks import Blocks, against_own_voltage
 from streamid._measurement.moments.scatter import Moments
@@ -61,18 +62,19 @@ class Equivalent:
     def _mix(self) -> Complexes:
         """(2m, 2n). Against their own voltages, the three phases of a positive sequence are alike."""
         weights = self.weights if self.angles else np.abs(self.weights) + 0j
-        return np.asarray(np.kron(np.eye(2), weights) * np.append(self.sign, np.ones(len(self.sign))))
+        return _on_the_diagonal(weights * self.sign, weights)
 
     @cached_property
     def _mix_of_parts(self) -> NDArray[Any]:
         """(4m, 4n): from the measured real channels to these terminals', without the voltages' angles."""
         currents = np.arange(len(self._mix))[:, None] < len(self.terminals)
-        return np.asarray(np.kron(np.eye(2), self._mix.real) * np.vstack([np.ones_like(currents), currents]))
+        return _on_the_diagonal(self._mix.real, self._mix.real * currents)
 
     @cached_property
     def _joining(self) -> Complexes:
         """(2m, 4m): from these terminals' real channels to their complex ones."""
-        return np.kron([1, 1j], np.eye(len(self._mix)))
+        unit = np.eye(len(self._mix))
+        return np.concatenate([unit, 1j * unit], axis=1)
 
     def moments(self, measured: Moments) -> Moments:
         if self.angles:
@@ -81,30 +83,42 @@ class Equivalent:
         return parts.mapped(self._joining, parts)
 
     @cached_property
-    def _mix_from_parts(self) -> Complexes:
-        return np.asarray(self._joining @ self._mix_of_parts)
+    def _mix_for_mean(self) -> Complexes:
+        mix = self._mix if self.angles else self._joining @ self._mix_of_parts
+        return np.asarray(mix * np.append(self.shift, self.shift)[:, None])
 
     def mean_and_variance(self, measured: Moments) -> tuple[Complexes, Reals]:
-        """(2m,) each: all that most refreshes need of `moments`."""
-        mix, moments = (self._mix, measured) if self.angles else (self._mix_from_parts, _polar(measured))
-        return mix.dot(moments.mean), np.vecdot(mix, mix.dot(moments.scatter)).real / moments.frames
+        """(2m,) each: all that most refreshes need of `moments`. The mean is turned by `shift`."""
+        mix, moments = (self._mix, measured) if self.angles else (self._mix_of_parts, _polar(measured))
+        variance = np.vecdot(mix, mix.dot(moments.scatter)).real / moments.frames
+        if not self.angles:
+            variance = variance[: len(self._mix)] + variance[len(self._mix) :]
+        return self._mix_for_mean.dot(moments.mean), variance
 
     def coupling(self, measured: Moments) -> float:
         """The share by which an impedance may be off, for the currents of the other two sequences."""
         scatter, weights = measured.scatter[: measured.size, : measured.size], self.weights * self.sign
         kept = ((weights @ scatter) * weights.conj()).sum(axis=1).real
         share = kept / (np.abs(weights) @ scatter.diagonal().real + 1e-300)
-        return _COUPLING * float(np.sqrt(max(1 - np.median(share), 0)))
+        return _COUPLING * float(np.sqrt(max(1 - median(share), 0)))
 
     def rows(self, z: Complexes) -> Complexes:
         """(rows, 2m), from frames (rows, 2n)."""
         return (z if self.angles else against_own_voltage(z)) @ self._mix.T
 
     def steps(self, blocks: Blocks, before: Moments) -> tuple[Complexes, Moments]:
-        """The blocks' steps and the earlier moments, both in parts where there are no angles."""
+        """The blocks' steps and the moments of the earlier steps, in parts where there are no angles."""
         if self.angles:
-            return blocks.step @ self._mix.T, before.mapped(self._mix)
-        return blocks.in_parts.step @ self._mix_of_parts.T, _polar(before).mapped(self._mix_of_parts)
+            return blocks.step.dot(self._mix.T), before.of_steps(self._mix)
+        return blocks.in_parts.step.dot(self._mix_of_parts.T), _polar(before).of_steps(self._mix_of_parts)
+
+
+def _on_the_diagonal(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:
+    """The block-diagonal matrix of two of one shape."""
+    rows, columns = first.shape
+    both = np.zeros((2 * rows, 2 * columns), first.dtype)
+    both[:rows, :columns], both[rows:, columns:] = first, second
+    return both
 
 
 def _polar(measured: Moments) -> Moments:
@@ -133,7 +147,7 @@ def _positive_sequence(terminals: tuple[Terminal, ...], volts: Complexes) -> Com
         return np.asarray(owns / 3, complex)
     thirds = np.round(np.angle(volts / volts[owns.argmax(axis=1), None]) * 1.5 / np.pi)
     turns = owns * np.exp(-2j * np.pi / 3 * thirds)
-    if not np.allclose(turns.sum(axis=1), 0):
+    if not np.abs(turns.sum(axis=1)).max() < 1e-8:
         return None
     # Devices on one level that lie a third of a turn apart have different labels, and no transformer.
     own = turns @ volts
@@ -153,24 +167,27 @@ def _signs(weights: Complexes, moments: Moments) -> Reals:
     owns = weights != 0
     by_power = np.argsort(-(owns @ np.abs(mean * moments.mean[size:])), kind="stable")
     for device, phases in enumerate(map(np.flatnonzero, owns)):
+        opposed = (mean[phases, None] * mean[phases].conj()).real < 0
+        if not opposed.any():
+            continue
         other = owns[by_power[int(device == by_power[0])]]
         spread = np.sqrt(np.abs(steps[phases, phases] * (other @ steps @ other)) / max(moments.steps, 1))
         moves = (steps[phases] @ other).real / (spread + 1e-300)
-        against = ((mean[phases, None] * mean[phases].conj()).real < 0) & (moves[:, None] * moves < 0)
+        against = opposed & (moves[:, None] * moves < 0)
         sign[phases[(against.sum(axis=1) == 2) & (np.abs(moves) > _REVERSAL_DEVIATIONS)]] = -1
     return sign
 
 
 def _has_loose_clocks(candidate: Equivalent, in_parts: Moments) -> bool:
     """Whether, of the steps that no current explains, some voltage's are far larger in angle than in size."""
-    size, parts = len(candidate.terminals), in_parts.mapped(np.kron(np.eye(2), candidate._mix) + 0j)
+    size, parts = len(candidate.terminals), in_parts.mapped(_on_the_diagonal(*[candidate._mix.real] * 2))
     first = np.array([terminal.bus == candidate.terminals[0].bus for terminal in candidate.terminals])
     others = np.flatnonzero(~first)
     on = np.concatenate([np.arange(size), 2 * size + np.arange(size), size + np.flatnonzero(first)])
     if parts.steps < len(on) + 3 * SPARE_BLOCKS:
         return False
     fit = Regression.on_currents(
-        parts.step_scatter, np.append(size + others, 3 * size + np.append(0, others)), on
+        parts.step_scatter + 0j, np.append(size + others, 3 * size + np.append(0, others)), on
     )
     of_size, (reference,), of_angle = np.split(fit.residual, [len(others), len(others) + 1])
     in_size, in_angle = (

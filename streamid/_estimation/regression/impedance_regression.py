@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from streamid._core.arrays import Complexes, Indices, Mask, Reals
 from streamid._core.errors import UnsupportedError
 from streamid._core.frames import Terminal
+from streamid._core.order_statistics import median, quantile
 from streamid._core.settings import Settings
 from streamid._core.wording import listed
 from streamid._estimation.regression.current_balance import (
@@ -36,6 +37,7 @@ from streamid._measurement.moments.scatter import Moments
 # A load is told from the others by the share of its variance that they do not explain.
 _LEAST_OWN_SHARE = 1e-10
 _STEADY = 1e-9
+_SAME_RATIO = 1e-5  # levels nearer than this differ only by rounding
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,7 @@ class ImpedanceRegression:
             and np.array_equal(self.layout.phase, other.layout.phase)
             and np.array_equal(self.sign, other.sign)
             and np.array_equal(self.unloaded, other.unloaded)
-            and np.allclose(self.level, other.level, rtol=1e-3)
+            and bool((np.abs(self.level - other.level) <= 1e-3 * np.abs(other.level)).all())
         )
 
 
@@ -114,7 +116,7 @@ def _unloaded(moments: Moments) -> Mask:
     size = moments.size
     steady, varying = np.abs(moments.mean[:size]) ** 2, moments.covariance.diagonal()[:size].real
     power = (steady + varying) * np.abs(moments.mean[size:]) ** 2
-    usual = np.quantile(power, 0.9)
+    usual = quantile(power, 0.9)
     return np.asarray((power <= 1e-14 * usual) | ((steady < varying) & (power < 1e-6 * usual)))
 
 
@@ -134,14 +136,16 @@ def _source(layout: Layout, moments: Moments, named: str | None) -> int:
 
 def _levels(ratio: Complexes, source: Indices, alike: Mask) -> Complexes:
     """The no-load voltages, each replaced by the mean of those that a chain of `alike` pairs joins it to."""
-    group = np.zeros(len(ratio), int) if alike.all() else connected_components(alike, directed=False)[1]
+    if alike.all():
+        return np.ones(len(ratio), complex)
+    group = connected_components(alike, directed=False)[1]
     centre = np.array([ratio[group == k].mean() for k in range(group.max() + 1)])
     return np.asarray(centre[group] / centre[group[source[0]]])
 
 
 def _check_variation(layout: Layout, moments: Moments, on: Indices) -> Reals:
     """Each regressor's share of variance that the others leave; refuses constant or collinear currents."""
-    scatter = moments.scatter[np.ix_(on, on)]
+    scatter = moments.scatter[on[:, None], on]
     deviation = np.sqrt(scatter.diagonal().real)
     still = deviation <= _STEADY * np.abs(moments.mean[on]) * np.sqrt(moments.frames)
     if still.any():
@@ -306,14 +310,14 @@ def regress_impedances(
         turn = np.outer(layout.turn * level, layout.turn.conj() * level)
         factors = channels.coefficients(fit) * sign / level[:, None]
         inwards = moments.mean * np.append(sign * level, 1 / level)
-        bias = bias_without_angles if np.allclose(level, 1) else bias_behind_transformers
+        bias = bias_without_angles if np.abs(level - 1).max() < _SAME_RATIO else bias_behind_transformers
         found["z_ohm"] -= turn * bias(layout, feeding, found["z_ohm"] / turn, factors[:, feeding], inwards)
     noise = estimate_noise(
         layout, source, moments, found["row_covariance"], imbalance, ratio, unloaded, memory, settings
     )
     if coupling:
         row_ohm = np.abs(found["z_ohm"] / level).max(axis=1)
-        precision = np.median(np.abs(level[on]) ** 2 / found["column_covariance"][on, on].real)
+        precision = median(np.abs(level[on]) ** 2 / found["column_covariance"][on, on].real)
         found["row_covariance"] = found["row_covariance"] + np.diag((coupling * row_ohm) ** 2 * precision)
     return ImpedanceRegression(
         layout=layout,

@@ -18,10 +18,8 @@ def bias_without_angles(
     distributed as the metered load is, and to draw constant power. The currents in `mean` (2n,) are positive
     into the network.
     """
-    metered, volts = (
-        np.where(np.isin(np.arange(layout.size), feeding), 0, mean[: layout.size]),
-        mean[layout.size :].real,
-    )
+    metered, volts = mean[: layout.size].copy(), mean[layout.size :].real
+    metered[feeding] = 0
     in_phase = layout.phase == layout.phase[feeding, None]
     weight = np.abs(metered) / (in_phase.T @ (in_phase @ np.abs(metered)) + 1e-300)
     unmetered = -weight * (in_phase.T @ (in_phase @ metered + mean[feeding])) * bool(of_unmetered.any())

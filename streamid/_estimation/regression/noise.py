@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamid._core.arrays import Complexes, Mask, Reals
+from streamid._core.order_statistics import median
 from streamid._core.settings import Settings
 from streamid._estimation.regression.phase_layout import Layout
 from streamid._measurement.moments.scatter import Moments
@@ -52,19 +53,16 @@ def estimate_noise(
     volts, scale = np.abs(moments.mean[size:]) ** 2, np.abs(ratio) ** 2
     amperes = np.abs(moments.mean[:size]) ** 2 + moments.covariance.diagonal()[:size].real
     # A current transformer's noise follows its rating, which is not small where the load happens to be.
-    amperes = np.maximum(amperes, 0.01 * np.median((amperes * scale)[~unloaded]) / scale)
+    amperes = np.maximum(amperes, 0.01 * median((amperes * scale)[~unloaded]) / scale)
     referred = (residual / np.outer(ratio, ratio.conj())).real
     v_variance, i_variance = np.empty((2, size))
     for feeding, total in zip(layout.at(source), imbalance, strict=True):
         phase = np.flatnonzero(layout.phase == layout.phase[feeding])
         others = phase[phase != feeding]
-        block = referred[np.ix_(others, others)]
+        block = referred[others[:, None], others]
         own = block.diagonal()
         # Every residual holds the source's noise, so that is what they have in common.
-        if len(others) > 1:
-            common = float(np.median(block[np.triu_indices(len(others), 1)]))
-        else:
-            common = own.sum() / 2
+        common = float(median(block[others[:, None] < others])) if len(others) > 1 else own.sum() / 2
         common = max(common, 0.02 * own.min()) if len(others) else 0.0
         if len(others) > 3:
             # Against the rest of the phase a channel's noise shows more sharply than against the source.
@@ -78,7 +76,7 @@ def estimate_noise(
         v_variance[feeding] = common
         i_variance[phase] = total * amperes[phase] / (amperes[phase] @ scale[phase])
     i_variance = np.where(unloaded, moments.scatter.diagonal()[:size].real / moments.blocks, i_variance)
-    absent = settings.voltage_noise is None and bool(np.median(v_variance / volts) < 2 * LEAST_NOISE**2)
+    absent = settings.voltage_noise is None and bool(median(v_variance / volts) < 2 * LEAST_NOISE**2)
     if settings.voltage_noise is not None:
         v_variance, memory = 2 * settings.voltage_noise**2 * volts, 0.0
     if settings.current_noise is not None:

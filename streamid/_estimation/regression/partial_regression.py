@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import zposv
 
 from streamid._core.arrays import Complexes, Indices
+from streamid._core.order_statistics import median
 from streamid._measurement.moments.scatter import Moments
 
 SPARE_BLOCKS = 8
@@ -74,4 +75,4 @@ class Regression:
         if moments.steps < SPARE_BLOCKS or not (level > 0).any():
             return 0.0
         step = self.spread(moments.step_scatter).diagonal().real / moments.steps
-        return float(min(max(1 - np.median(step[level > 0] / level[level > 0]) / 2, 0), most))
+        return float(min(max(1 - median(step[level > 0] / level[level > 0]) / 2, 0), most))

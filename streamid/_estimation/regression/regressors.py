@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from streamid._core.arrays import Complexes, Indices
+from streamid._core.order_statistics import median
 from streamid._estimation.regression.partial_regression import SPARE_BLOCKS, Regression
 from streamid._measurement.moments.scatter import Moments
 
@@ -73,7 +74,7 @@ class Channels:
             return np.asarray(fit.spread(self.moments.scatter) / freedom)
         per_block = levels.blocks / levels.steps
         own = levels.step_scatter.diagonal()[on].real * per_block / levels.scatter.diagonal()[on].real
-        memory = float(np.clip(1 - np.median(own) / 2, taken, 0.999))
+        memory = float(np.clip(1 - median(own) / 2, taken, 0.999))
         level, step = fit.spread(levels.scatter), fit.spread(levels.step_scatter) * per_block
         level += np.diag(1e-12 * np.abs(level.diagonal()) + 1e-30 * level.diagonal().real.max() + 1e-300)
         roughness, directions = eigh(step, level)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import gammainccinv
 
 from streamid._core.arrays import Complexes, Mask, Reals
+from streamid._core.order_statistics import median
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression
 from streamid._estimation.regression.phase_layout import Layout
 
@@ -15,7 +16,7 @@ Pair = tuple[int, int]
 def usual_impedance(regression: ImpedanceRegression) -> complex:
     """A rough impedance for a typical line, at the source's voltage level."""
     on = regression.regressors
-    to_source = np.median(np.abs(regression.z_ohm[on, on] / regression.level[on] ** 2))
+    to_source = median(np.abs(regression.z_ohm[on, on] / regression.level[on] ** 2))
     return complex((1 + 1j) * (to_source / len(regression.layout.buses) ** 0.5 + 1e-12))
 
 

@@ -38,8 +38,10 @@ def turns(z: Complexes, pattern: Complexes) -> Complexes:
     """
     volts = z[:, len(pattern) :]
     # Each row is summed in one order whatever their number, which a matrix product does not promise.
-    along = np.vecdot(volts if pattern.all() else np.where(pattern == 0, 0, volts), pattern)[:, None]
-    return np.asarray((along + 1e-300) * (1 / (np.abs(along) + 1e-300)))
+    is_whole = np.count_nonzero(pattern) == len(pattern)
+    along = np.vecdot(volts if is_whole else np.where(pattern == 0, 0, volts), pattern)[:, None]
+    along += 1e-300
+    return np.asarray(along * np.reciprocal(np.abs(along)))
 
 
 def turned_back(z: Complexes, pattern: Complexes) -> Complexes:
@@ -147,15 +149,17 @@ class Averager:
         times, rows, self._times, self._rows = self._times, self._rows, [], []
         if not rows:
             return self._no_blocks()
-        time_s, frames = np.concatenate(times), rows[0] if len(rows) == 1 else np.concatenate(rows)
-        if self._pattern is None or not self._pattern.any():
+        time_s, frames = (
+            (times[0], rows[0]) if len(rows) == 1 else (np.concatenate(times), np.concatenate(rows))
+        )
+        if self._pattern is None or not np.count_nonzero(self._pattern):
             self._pattern = frames[0, self._size :].copy()
         z, polar = turned_back(frames, self._pattern), None
         if self._screen:
             polar = self._polar_from_last(z)
             sound = self._screen.verdicts(polar[1:].view(float), trusted=not despike)
-            self.add(time_s[len(sound) :], frames[len(sound) :])
             if len(kept := sound.nonzero()[0]) < len(z):
+                self.add(time_s[len(sound) :], frames[len(sound) :])
                 time_s, z, polar = time_s[kept], z[kept], polar[np.append(0, kept + 1)]
         if len(z) < 2 or (begins := np.diff(tick(time_s, BLOCK_S)) != 0).all():
             return self._with_steps(time_s, z, np.ones(len(z)), polar)
@@ -179,13 +183,21 @@ class Averager:
             return self._no_blocks()
         last_s, last_z, last_weight = self._last or (-np.inf, z[0], 1.0)
         self._last = float(time_s[-1]), z[-1].copy(), float(weight[-1])
-        before = np.concatenate([[last_weight], weight[:-1]])
-        scale = np.sqrt(2 * weight * before / (weight + before))[:, None]
-        step = z - np.concatenate([last_z[None], z[:-1]])
-        step *= scale
-        has_step = np.abs(time_s - np.concatenate([[last_s], time_s[:-1]])) <= self._reach_s
-        in_polar = None if polar is None else (polar[1:], (polar[1:] - polar[:-1]) * scale)
+        has_step = np.abs(time_s - _before(time_s, last_s)) <= self._reach_s
+        step, in_polar = (
+            z - _before(z, last_z),
+            None if polar is None else (polar[1:], polar[1:] - polar[:-1]),
+        )
+        if last_weight != 1 or weight.sum() != len(z):  # between blocks of one frame the scale is 1
+            before = _before(weight, last_weight)
+            scale = np.sqrt(2 * weight * before / (weight + before))[:, None]
+            step, in_polar = step * scale, in_polar and (in_polar[0], in_polar[1] * scale)
         return Blocks(z, weight, step, has_step, self._angles, in_polar)
+
+
+def _before(rows: NDArray[Any], last: Any) -> Any:
+    """What came before each row, given the `last` before them all."""
+    return np.concatenate([[last], rows[:-1]]) if len(rows) > 1 else last
 
 
 def _means(time_s: Reals, z: Complexes, starts: Indices, despike: bool) -> tuple[Reals, Complexes, Reals]:

@@ -60,7 +60,7 @@ class RowScreen:
             end, self._rows_to_go = end + len(some), self._rows_to_go - len(some)
             if some[-1]:
                 self._last_good = x[end - 1].copy()
-        self._before = x[max(end - _MOST_ROWS, 0) : end].copy()
+        self._before = x[max(end - _MOST_ROWS, 0) : end]
         return np.array(good, bool)
 
     def _next_verdicts(self, rows: Reals, trusted: bool) -> list[bool]:
@@ -68,7 +68,7 @@ class RowScreen:
         ahead = rows[: self._rows_to_go]
         steps = np.abs(ahead - np.concatenate([self._last_good[None], ahead[:-1]]))
         jumps = steps > self._limit
-        if trusted or not jumps.any():
+        if trusted or not np.count_nonzero(jumps):
             return [True] * len(steps)
         if not jumps[0].any():
             return [True] * int(jumps.any(axis=1).argmax())

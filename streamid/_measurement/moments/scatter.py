@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import dger, zgeru
 
 from streamid._core.arrays import Complexes, Indices
 from streamid._measurement.moments.blocks import Blocks
@@ -13,6 +16,20 @@ from streamid._measurement.moments.blocks import Blocks
 def _squares(rows: Complexes) -> Complexes:
     """The sum of z zᴴ over the rows."""
     return np.asarray(rows.T.dot(rows.conj()))
+
+
+def _plus_square(scatter: Complexes, weight: float, z: Complexes) -> Complexes:
+    """scatter + weight z zᴴ, as BLAS's rank-one update of the transpose, which is in its order."""
+    update: Any = zgeru if z.dtype.kind == "c" else dger
+    return np.asarray(update(weight, z.conj(), z, a=scatter.T).T)
+
+
+@lru_cache(maxsize=16)
+def _no_scatter(channels: int, kind: np.dtype[Any]) -> Complexes:
+    """One array for all, so that it takes no time to make, and a sum can tell that it adds nothing."""
+    zeros: Complexes = np.zeros((channels, channels), kind)
+    zeros.flags.writeable = False
+    return zeros
 
 
 @dataclass(frozen=True)
@@ -41,24 +58,28 @@ class Moments:
 
     @classmethod
     def empty(cls, channels: int, kind: type = complex) -> Moments:
-        nothing: Complexes = np.zeros((channels, channels), kind)
+        nothing = _no_scatter(channels, np.dtype(kind))
         return cls(0, 0, np.zeros(channels, kind), nothing, 0, nothing)
 
     @classmethod
     def of(cls, blocks: Blocks) -> Moments:
-        frames = float(blocks.weight.sum())
+        frames, (count, channels) = float(blocks.weight.sum()), blocks.z.shape
         if not frames:
-            return cls.empty(blocks.z.shape[1])
-        if len(blocks) == 1:  # as at every refresh of slow meters
-            mean, scatter = blocks.z[0].copy(), np.zeros(2 * blocks.z.shape[1:], blocks.z.dtype)
-        else:
-            mean = blocks.weight.dot(blocks.z) / frames
-            centred = blocks.z - mean
-            centred *= np.sqrt(blocks.weight)[:, None]
-            scatter = _squares(centred)
-        steps = blocks.step[blocks.has_step]
-        in_parts = cls.of(blocks.in_parts) if blocks.has_parts else None
-        return cls(len(blocks), frames, mean, scatter, len(steps), _squares(steps), in_parts)
+            return cls.empty(channels)
+
+        def of_form(z: Complexes, step: Complexes, in_parts: Moments | None) -> Moments:
+            if count == 1:  # as at every refresh of slow meters
+                mean, scatter = z[0].copy(), _no_scatter(z.shape[1], z.dtype)
+            else:
+                mean = blocks.weight.dot(z) / frames
+                centred = z - mean
+                centred *= np.sqrt(blocks.weight)[:, None]
+                scatter = _squares(centred)
+            steps = step.compress(blocks.has_step, axis=0)
+            return cls(count, frames, mean, scatter, len(steps), _squares(steps), in_parts)
+
+        parts = blocks.in_parts if blocks.has_parts else None
+        return of_form(blocks.z, blocks.step, of_form(parts.z, parts.step, None) if parts else None)
 
     @classmethod
     def at(cls, mean: Complexes, frames: float) -> Moments:
@@ -83,14 +104,13 @@ class Moments:
         own, added = self.mean_frames if other.frames_since_gap is None else 0, other.mean_frames
         frames, apart = own + added, other.mean - self.mean
         share = added / frames if frames else float(other.frames > 0)
-        moved = apart * share
-        scatter = (own * moved)[:, None].dot(apart.conj()[None])
-        scatter += self.scatter
-        scatter += other.scatter
+        scatter = _plus_square(self.scatter, own * share, apart)
+        if other.scatter is not _no_scatter(len(apart), other.scatter.dtype):
+            scatter += other.scatter
         return Moments(
             self.blocks + other.blocks,
             self.frames + other.frames,
-            self.mean + moved,
+            self.mean + apart * share,
             scatter,
             self.steps + other.steps,
             self.step_scatter + other.step_scatter,
@@ -135,6 +155,12 @@ class Moments:
             in_parts,
             self.frames_since_gap,
         )
+
+    def of_steps(self, matrix: Complexes) -> Moments:
+        """As `mapped`, but of the steps alone, without any block."""
+        scatter = matrix.dot(self.step_scatter).dot(matrix.conj().T)
+        nothing = _no_scatter(len(scatter), scatter.dtype)
+        return Moments(0, 0, nothing[0], nothing, self.steps, scatter)
 
     def counted_as(self, blocks: float, steps: float) -> Moments:
         in_parts = self.in_parts and self.in_parts.counted_as(blocks, steps)
