@@ -17,7 +17,7 @@ from streamid._service.http.web import serving
 from streamid._service.kafka.consumer import Consumer
 from streamid._service.logs import configure_logs, log
 from streamid._service.processes.lifeline import stop_with_parent, supervised_ports
-from streamid._service.processes.tuning import return_free_memory, tune_process
+from streamid._service.processes.tuning import collect_young_objects, return_free_memory, tune_process
 from streamid._service.scheduling.fleet import References
 from streamid._service.status import ServiceStatus
 
@@ -66,7 +66,7 @@ async def _serve(config: Config, references: References) -> None:
     async with serving(service_status, config) as url:
         log.info("started", http=url, bootstrap=config.bootstrap, group=config.consumer_group)
         consuming = asyncio.create_task(Consumer(config, references, service_status, stopping).run())
-        trimming = asyncio.create_task(return_free_memory())
+        trimming = asyncio.gather(return_free_memory(), collect_young_objects())
         await asyncio.wait(
             [consuming, asyncio.create_task(stopping.wait())], return_when=asyncio.FIRST_COMPLETED
         )

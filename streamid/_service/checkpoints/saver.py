@@ -46,7 +46,7 @@ class Saver:
         self._fleet, self._store, self._checkpoint = fleet, store, checkpoint
         self._config, self._status = config, service_status
         self._due_s: dict[str, float] = {}
-        # A large grid's checkpoint on its way to bytes, and the grid's first offset after its last one.
+        # A grid's checkpoint on its way to bytes, and the grid's first offset after its last one.
         self._packing: dict[str, tuple[int, Future[bytes]]] = {}
         self._spread: set[str] = set()  # the grids whose first checkpoint here has been given its time
 
@@ -100,7 +100,7 @@ class Saver:
         offset = overtaken[0] if overtaken else offset
         try:
             checkpoint = self._checkpoint(grid)
-            if fleet.aside and fleet.pipelines[grid].is_large and not (at_once or both_slots or overtaken):
+            if fleet.aside and not (at_once or both_slots or overtaken):
                 self._packing[grid] = offset, fleet.aside.submit(pack, flatten(checkpoint._asdict()))
                 return []
             return self._store.checkpoint(grid, checkpoint, both_slots)

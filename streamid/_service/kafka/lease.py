@@ -138,7 +138,8 @@ class Lease:
 
     @property
     def has_alarm_under_way(self) -> bool:
-        return self._commits_event and self.is_committing
+        """In a transaction, or waiting for the one before it."""
+        return self.is_committing and (self._commits_event or self.fleet.has_event)
 
     @property
     def should_publish(self) -> bool:

@@ -257,7 +257,9 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         for lease in leases:
             await lease.settle()
         if leases:
-            for lease, own in await self._around.work(prepare_some, leases, save_all, always):
+            with pressing():
+                prepared = await self._around.work(prepare_some, leases, save_all, always)
+            for lease, own in prepared:
                 lease.start(own)
 
     async def _extent(self, partition: TopicPartition) -> tuple[int, int]:

@@ -10,7 +10,7 @@ import sys
 
 # The numbers of mallopt's parameters in glibc's malloc.h.
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
-_TRIM_INTERVAL_S = 60.0
+_TRIM_INTERVAL_S, _COLLECTION_INTERVAL_S = 60.0, 0.25
 _HAS_GLIBC = platform.libc_ver()[0] == "glibc"
 
 
@@ -29,6 +29,15 @@ def tune_process() -> None:
         # A fit's scratch arrays are kept for the next, since fresh pages cost more than filling them does.
         mallopt(_M_MMAP_THRESHOLD, 16 << 20)
         mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+
+
+async def collect_young_objects() -> None:
+    """Until cancelled. The collector counts new objects less those freed, so in a steady state it would let
+    a hundred thousand young ones gather, and then stop every thread for them all.
+    """
+    while True:
+        await asyncio.sleep(_COLLECTION_INTERVAL_S)
+        gc.collect(1)
 
 
 async def return_free_memory() -> None:

@@ -44,8 +44,6 @@ STALE_STEPS = 3
 STALE_METERS_S = 2 * DAY_S
 # The stream time that the slowest fit, one with smart meters, is given.
 LONGEST_ADOPTION_S = 60.0
-# From here on, compressing a grid's checkpoint would hold up the others' alarms.
-LARGE_TERMINALS = 100
 # Several times a refresh of a small grid.
 QUICK_FIT_S = 0.1
 # 10 s of a 33-bus feeder. More than that is a backlog, and is watched at once.
@@ -121,10 +119,6 @@ class Pipeline:
     def stir(self) -> float:
         """0, or how plain a sign of a change `look_out` has seen in the frames that wait."""
         return self._lookout.stir
-
-    @property
-    def is_large(self) -> bool:
-        return len(self.state.aligner.terminals) + len(self.state.readings.known) >= LARGE_TERMINALS
 
     @property
     def is_configured(self) -> bool:

@@ -12,7 +12,7 @@ from streamid._service.scheduling.threads.fit_threads import Arguments, FitThrea
 class Worker:
     """One thread, so that the grids need no lock, and heartbeats go on beside the arithmetic.
 
-    It watches the grids, and leaves their fits and the packing of large checkpoints to `aside`.
+    It watches the grids, and leaves their fits and the packing of checkpoints to `aside`.
     """
 
     def __init__(self) -> None:
