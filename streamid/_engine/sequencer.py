@@ -39,9 +39,9 @@ def _tracker_class(settings: Settings) -> type[Tracker]:
 class Sequencer:
     """Runs no fit itself, except in `run` and `configure`.
 
-    After `offer` or `close`, call `advance`. That stops at the frame where a fit is to be adopted; the
-    sequencer is then `stalled`, and goes on once `adopt` is given the result of its `job`. The job is there
-    from the moment that it is asked for, so it can be started early.
+    After `offer` or `close`, call `advance` for as long as the sequencer is `busy`. That stops at the frame
+    where a fit is to be adopted; the sequencer is then `stalled`, and goes on once `adopt` is given the
+    result of its `job`. The job is there from the moment that it is asked for, so it can be started early.
     """
 
     def __init__(self, grid: str, settings: Settings, records: Records) -> None:
@@ -65,12 +65,13 @@ class Sequencer:
 
     @property
     def stalled(self) -> bool:
-        return self.job is not None and (self._now_s >= self._adoption_s or self._closing)
+        is_due = self._now_s >= self._adoption_s or self._closing
+        return is_due and self.job is not None and not self._wants_fit
 
     @property
     def busy(self) -> bool:
         """Whether work is left. Until it is done, neither `offer` nor `close` may be called."""
-        return self._backlog is not None or self._closing or self.stalled
+        return self._backlog is not None or self._closing or self._wants_fit or self.stalled
 
     @property
     def at_meters_pace(self) -> bool:
@@ -157,7 +158,7 @@ class Sequencer:
             self._reconciler.rewind()
 
     def advance(self) -> list[Message]:
-        """The messages up to the next adoption, or to the end of what was offered."""
+        """The messages up to the next adoption or change of the grid, or to the end of what was offered."""
         messages, self._notices = self._notices, []
         while tracker := self._tracker:
             if tracker.wants_fit:
@@ -169,6 +170,8 @@ class Sequencer:
                 messages += self._refresh(tracker)
             elif self._backlog is not None:
                 messages += self._watch(tracker, self._backlog)
+                if tracker.wants_fit:
+                    break  # so that an alarm need not wait for the work that follows from it
             elif self._closing and self._now_s > self._asked_s:
                 messages += [*self._reconciled(tracker.release()), *self._ask(tracker)]
             else:
@@ -183,8 +186,9 @@ class Sequencer:
     def run(self) -> list[Message]:
         """As `advance`, but to the end, with each fit made here when it is due."""
         messages = self.advance()
-        while self.stalled and (job := self.job):
-            messages += [*self.adopt(job()), *self.advance()]
+        while self.busy:
+            messages += self.adopt(job()) if self.stalled and (job := self.job) else []
+            messages += self.advance()
         return messages
 
     def configure(self, settings: Settings, records: Records) -> list[Message]:
@@ -226,6 +230,10 @@ class Sequencer:
         restored = _stored(cls).read(of_format_1 | snapshot, given)
         restored._route = _tracker_class(settings).route(snapshot)
         return restored
+
+    @property
+    def _wants_fit(self) -> bool:
+        return self._tracker is not None and self._tracker.wants_fit
 
     @property
     def _step_s(self) -> float:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 from pydantic import Field
 
-from streamid._core.messages import Message, Part
+from streamid._core.messages import Event, Message, Part
 
 
 class Metrics(Part):
@@ -41,3 +42,7 @@ class Keyless(NamedTuple):
 
 
 Output = Message | Metrics | Rejection | Keyless
+
+
+def has_event(outputs: Iterable[Output]) -> bool:
+    return any(type(output) is Event for output in outputs)

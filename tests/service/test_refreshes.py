@@ -12,7 +12,6 @@ from streamid._io.decoding.batches import encode_batch
 from streamid._service.checkpoints import saver
 from streamid._service.checkpoints.codec import pack
 from streamid._service.reports import Metrics
-from streamid._service.scheduling import pipeline
 from streamid._service.scheduling.refreshes import refresh_some
 from streamid._service.scheduling.threads.fit_threads import FitThreads
 from tests.service.harness import frames_of
@@ -57,6 +56,11 @@ def alarms(partition):
 def work_off(partition, but=()):
     while partition.fleet.behind.keys() - set(but):
         refresh_some([partition.fleet])
+    partition.commit()
+
+
+def commit_packed(partition):
+    wait([data for _, data in partition.shard._saver._packing.values()])
     partition.commit()
 
 
@@ -121,9 +125,7 @@ def test_a_silence_follows_the_last_model_even_across_a_crash(aside, gate):
     assert partition.outputs[-1].kind == "stream_stale"
 
 
-@pytest.mark.parametrize("large_terminals", [100, 5])
-def test_any_order_of_fits_and_crashes_gives_the_same_messages(aside, monkeypatch, large_terminals):
-    monkeypatch.setattr(pipeline, "LARGE_TERMINALS", large_terminals)
+def test_any_order_of_fits_and_crashes_gives_the_same_messages(aside):
     chance, partition, records = random.Random(1), Partition(aside, checkpoint_s=60), stream()
     for start in range(0, len(records), 8):
         partition.send(records[start : start + 8])
@@ -140,8 +142,7 @@ def test_any_order_of_fits_and_crashes_gives_the_same_messages(aside, monkeypatc
 
 
 @pytest.mark.parametrize("ends", ["never", "in time", "after a silence"])
-def test_a_large_grids_checkpoint_is_packed_while_its_records_go_on(aside, monkeypatch, ends):
-    monkeypatch.setattr(pipeline, "LARGE_TERMINALS", 5)
+def test_a_grids_checkpoint_is_packed_while_its_records_go_on(aside, monkeypatch, ends):
     records, packing, may_end = stream(("north",)), [], threading.Event()
     monkeypatch.setattr(saver, "pack", lambda graph: packing.append(may_end.wait(60)) or pack(graph))
     partition = Partition(aside, checkpoint_s=3600)
@@ -161,8 +162,7 @@ def test_a_large_grids_checkpoint_is_packed_while_its_records_go_on(aside, monke
         work_off(partition)
     may_end.set()
     if ends != "never":
-        wait([data for _, data in partition.shard._saver._packing.values()])
-        partition.commit()
+        commit_packed(partition)
     partition.restart()
     assert partition.replayed == {"never": 47, "in time": 20, "after a silence": 0}[ends]
     if ends != "after a silence":
@@ -174,6 +174,7 @@ def test_a_grid_that_is_always_behind_is_still_saved(aside, gate):
     partition, records = Partition(aside), stream(("north",))
     gate.grids = {"north"}
     partition.send([*records, *[(b"west", b"bad")] * 80])
+    commit_packed(partition)
     assert partition.stored("north", partition.newer_slot("north")).offset >= len(records)
     partition.restart()
     gate.opened.set()

@@ -28,6 +28,7 @@ from streamid._service.kafka.topics import Topic
 from streamid._service.kafka.transactions import Committer
 from streamid._service.logs import log
 from streamid._service.metrics.figures import count
+from streamid._service.reports import has_event
 from streamid._service.scheduling.fleet import Fleet, References
 from streamid._service.scheduling.refreshes import TURN_S
 from streamid._service.scheduling.shard import Shard, Transaction
@@ -154,7 +155,7 @@ class Lease:
     def start(self, prepared: Prepared | None) -> None:
         """Commit what `prepare` gave."""
         if prepared:
-            self._commits_event = any(type(output) is Event for output in prepared[0].outputs)
+            self._commits_event = has_event(prepared[0].outputs)
             self._committing, self._began_s = asyncio.create_task(self._commit(*prepared)), time.monotonic()
         elif not self.recovering:
             self.published = self.shard.settled

@@ -193,7 +193,7 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
                 fleet.take_back()
             for partition, records in polled.items():
                 self._leases[partition].shard.take(records, time.time(), self._routers[partition].foreign)
-            wake_some(fleets, 0, 2 * TURN_S)
+            wake_some(fleets, 0, 3 * TURN_S)
 
         if polled or any(fleet.stalled for fleet in fleets):
             with pressing():
@@ -219,7 +219,7 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
             await work(refresh_some, fleets)
         else:
             return
-        await self._commit([lease for lease in leases if lease.should_publish])
+        await self._commit([lease for lease in leases if lease.should_publish and lease.fleet.has_event])
 
     async def _route(self, polled: Polled) -> Polled:
         """Settle where the records' grids are at home. Gives the records that no recovery has used up."""

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from streamid._core.caching import cached_property
 from streamid._core.errors import InputError
-from streamid._core.messages import Event, EventKind
+from streamid._core.messages import EventKind
 from streamid._core.settings import Method, Settings
 from streamid._engine.contract import Snapshot
 from streamid._engine.control_room.switchgear import switchgear_of
@@ -26,7 +26,7 @@ from streamid._service.archiving import Archiving
 from streamid._service.configuration.config import Config
 from streamid._service.kafka.topics import Topic
 from streamid._service.logs import log
-from streamid._service.reports import Keyless, Output, Rejection
+from streamid._service.reports import Keyless, Output, Rejection, has_event
 from streamid._service.scheduling.operator_commands import LONGEST_COMMAND_BYTES, Command, command_in
 from streamid._service.scheduling.pipeline import Pipeline
 from streamid._service.scheduling.relayed import Origin, Relayed
@@ -40,7 +40,7 @@ WARNING_INTERVAL_S = 10.0  # every rejection is on its topic; the log only has t
 MAX_WAITING_PHASORS = 1 << 19
 # Watching a second's frames costs little more than watching a tenth of one. So the calm grids of a process
 # take turns, at this rate for all together. Where that is often enough for every batch, none has to rest.
-TURNS_PER_S, MOST_GRIDS_WITHOUT_TURNS, LONGEST_REST_S = 100, 10, 2.0
+TURNS_PER_S, MOST_GRIDS_WITHOUT_TURNS, LONGEST_REST_S = 75, 10, 3.0
 
 References = Callable[[str], Records]
 
@@ -99,7 +99,7 @@ class Fleet:
 
     @property
     def has_event(self) -> bool:
-        return any(type(output) is Event for output in self.outbox)
+        return has_event(self.outbox)
 
     @property
     def stalled(self) -> list[str]:
@@ -158,7 +158,7 @@ class Fleet:
 
     def wake(self) -> None:
         """Watch the frames of the grid whose turn is next."""
-        self._watch(min(self.resting, key=self.resting.__getitem__), ())
+        self._watch(min(self.resting, key=self.resting.__getitem__), (), may_pause=True)
 
     def settle(self, grid: str, records: Sequence[Record] = (), messages: float = math.inf) -> None:
         """Wait for a grid's fits until it has had all its frames, or has made so many `messages` in all."""
@@ -348,14 +348,19 @@ class Fleet:
         if accepted:
             self.pipelines[grid].gather(accepted[0].offset)
 
-    def _watch(self, grid: str, records: Sequence[Record]) -> None:
-        """Take the grid as far as it goes without waiting for another thread."""
+    def _watch(self, grid: str, records: Sequence[Record], *, may_pause: bool = False) -> None:
+        """Take the grid as far as it goes without waiting for another thread, or else up to an event."""
         pipeline = self.pipelines[grid]
         records = records or self.behind.get(grid, ())
         self._unshown.add(grid)
         self.resting.pop(grid, None)
         while pipeline.can_step:
+            known = len(self.outbox)
             self._guarded(pipeline, pipeline.step, records)
+            if may_pause and pipeline.may_rest and has_event(self.outbox[known:]):
+                # All that the new state of the grid calls for can follow its alarm.
+                self.resting[grid] = time.monotonic()
+                break
         if pipeline.behind:
             self.behind[grid] = records
         else:

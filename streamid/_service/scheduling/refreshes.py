@@ -13,7 +13,7 @@ from operator import attrgetter
 
 from streamid._service.scheduling.fleet import Fleet
 
-TURN_S = 0.025
+TURN_S = 0.015
 
 
 def wake_some(fleets: Sequence[Fleet], due_s: float, turn_s: float = TURN_S) -> None:

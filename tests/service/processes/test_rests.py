@@ -2,6 +2,7 @@
 
 import math
 import random
+import time
 from dataclasses import replace
 from functools import cache
 
@@ -90,6 +91,21 @@ def test_an_alarm_comes_with_its_deciding_batch_though_the_grid_never_has_its_tu
     assert alarm.kind == "topology_change"
     assert frames.time_s[start] - 1e-3 < alarm.detected_at < frames.time_s[start + ROWS - 1] + 1e-3
     assert rested >= 12  # of the 20 batches before the switching
+
+
+@pytest.mark.parametrize("simulated", [blind, with_records])
+def test_an_alarm_does_not_wait_for_the_work_that_follows_from_it(aside, tmp_path, simulated):
+    frames = simulated(82, 1)
+    fleet, send = learnt(aside, tmp_path, {"north": frames}, simulated is with_records)
+    send(4000, 4150)
+    wake_some([fleet], math.inf, math.inf)
+    adopt_all(fleet)
+    engine = fleet.pipelines["north"].state.engine
+    assert fleet.outbox[-1].kind == "topology_change"
+    assert engine.figures()["frames"] == np.searchsorted(frames.time_s, fleet.outbox[-1].detected_at + 1e-3)
+    assert 0 < fleet.resting["north"] <= time.monotonic()
+    fleet.wake()
+    assert engine.figures()["frames"] == 4150
 
 
 def test_the_plainest_sign_of_a_change_is_watched_first(aside, tmp_path):

@@ -221,6 +221,11 @@ class Description:
             elements = CorrectedElements.of(corrections, _with_survey(model, survey))
             runs = list(line_runs(corrections, elements.evidence))
             impedances = list(impedance_differences(network, runs))
+        old, at = earlier.model.at if earlier else None, model.at
+        is_calibrated = old is not None and np.array_equal(old.u, at.u) and np.array_equal(old.used, at.used)
+        calibration = (
+            earlier.fields["calibration"] if earlier and is_calibrated else list(_calibration(model))
+        )
         parts = network_parts(elements.network(model, states), earlier.parts if earlier else None)
         joint = model
         if elements.evidence is not model.evidence:
@@ -244,7 +249,7 @@ class Description:
             "source": source_bus(network),
             "admittance": matrix(_admittance_among(joint, reads)),
             "reduced": {name: _reduction(joint, buses) for name, buses in settings.reduce_to.items()},
-            "calibration": list(_calibration(model)),
+            "calibration": calibration,
             "switches": list(switch_states(network, states, chances)),
             "capacitors": list(capacitor_states(network, states, chances)),
             "taps": list(tap_states(model)),

@@ -9,12 +9,14 @@ the whitened remainder by −Re(c p s), where s is its signal from the regressor
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from scipy import sparse
 
 from streamid._core.arrays import Complexes, Reals
 from streamid._core.caching import cached_property
+from streamid._core.giving_way import give_way
 from streamid._estimation.records.fitting.step_model import SLANT, StepModel
 from streamid._estimation.records.gaussian import Whitener
 from streamid._estimation.records.unknowns import priors
@@ -27,6 +29,10 @@ _INDEPENDENT_SHARE = 2 / 3
 _MOST_UNMETERED_STEPS = 400
 _EXPONENT_RANK = 5
 _LARGEST_VARIANCE_STEP = 3.0
+# For the real and the imaginary part of a coefficient: the sign, the part of a and the part of b of each
+# product.
+_PAIRS = (((1, 0, 0), (1, 1, 1)), ((1, 1, 0), (-1, 0, 1)))
+_STRIP = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,22 +160,14 @@ class StepFit:
         (outputs, signals, coefficients), columns = self._terms, self._columns
         membership = self.model.directions.membership
         # In real terms N = Re c (a₀b₀ᵀ + a₁b₁ᵀ) + Im c (a₁b₀ᵀ − a₀b₁ᵀ), with a = conj p and b = β by parts.
-        a, b = (np.hstack([each.real, each.imag]) for each in (outputs.conj(), signals))
-        (b, of_regressors), recovery = np.split(b, [len(a)]), self.model.directions.at.regressors.recovery
-        regressed = of_regressors.T @ (recovery @ self.scatter @ recovery.T / self.steps @ of_regressors)
-        aa, bb, ab = (_quarters(each) for each in (a.T @ a, b.T @ b + regressed, a.T @ b))
-        pairs = [[(1, 0, 0), (1, 1, 1)], [(1, 1, 0), (-1, 0, 1)]]
-
-        def traces(first: int, second: int) -> Reals:
-            total = np.zeros_like(aa[0][0])
-            for sign, i, j in pairs[first]:
-                for other, k, m in pairs[second]:
-                    total += sign * other * (aa[i][k] * bb[j][m] + ab[i][m] * ab[k][j].T)
-            return total
-
-        mixed = traces(0, 1)
+        a, signal = (np.hstack([each.real, each.imag]) for each in (outputs.conj(), signals))
+        (b, of_regressors), recovery = (
+            np.split(signal, [len(a)]),
+            self.model.directions.at.regressors.recovery,
+        )
+        weighted = np.vstack([b, recovery @ self.scatter @ recovery.T / self.steps @ of_regressors])
         by_parts = sparse.vstack([coefficients.real, coefficients.imag], format="csr").T
-        among = by_parts @ (by_parts @ np.block([[traces(0, 0), mixed], [mixed.T, traces(1, 1)]])).T
+        among = by_parts @ (by_parts @ _traces(a, signal, weighted)).T
         (a0, a1), (b0, b1) = np.split(a.T @ columns, 2), np.split(b.T @ columns, 2)
         across = by_parts @ np.vstack([a0 * b0 + a1 * b1, a1 * b0 - a0 * b1]) @ membership
         slants = np.arange(len(self.model.directions.at.u), len(among))
@@ -198,5 +196,29 @@ class StepFit:
         )
 
 
-def _quarters(matrix: Reals) -> list[list[Reals]]:
-    return [np.split(half, 2, axis=1) for half in np.split(matrix, 2)]
+def _traces(a: Reals, signal: Reals, weighted: Reals) -> Reals:
+    """(2 terms, 2 terms): tr N (M + Mᵀ) for all pairs of terms, by the two parts of their coefficients.
+
+    The first rows of `signal` are b. Its product with `weighted` stands for bᵀb, with the regressors' share.
+    """
+    b, terms = signal[: len(a)], a.shape[1] // 2
+    traces = np.empty((2, terms, 2, terms))
+    # A strip at a time stays in the processor's cache, and only those up to the diagonal are needed.
+    for start in range(0, terms, _STRIP):
+        give_way()
+        stop = min(start + _STRIP, terms)
+        rows, columns = np.r_[start:stop, terms + start : terms + stop], np.r_[:stop, terms : terms + stop]
+        aa, bb, ab, ba = (
+            (left[:, rows].T @ right[:, columns]).reshape(2, stop - start, 2, stop).swapaxes(1, 2)
+            for left, right in ((a, a), (signal, weighted), (a, b), (b, a))
+        )
+        for (first, own), (second, others) in product(enumerate(_PAIRS), repeat=2):
+            total = np.zeros_like(aa[0, 0])
+            for (sign, i, j), (other, k, m) in product(own, others):
+                both = aa[i, k] * bb[j, m] + ab[i, m] * ba[j, k]
+                (np.add if sign == other else np.subtract)(total, both, out=total)
+            traces[first, start:stop, second, :stop], traces[second, :stop, first, start:stop] = (
+                total,
+                total.T,
+            )
+    return traces.reshape(2 * terms, 2 * terms)
