@@ -5,7 +5,7 @@ python benchmarks/service_speed.py [NAME...]
 
 import os
 
-from service_experiments import day, feeders, large, pair, readings, territory
+from service_experiments import day, feeders, holds, large, pair, readings, territory
 from service_experiments.rig import own_broker, site_on
 from threadpoolctl import threadpool_limits
 
@@ -19,6 +19,7 @@ EXPERIMENTS = {
     "quiet": territory.run_quiet,
     "large": large.run,
     "pair": pair.run,
+    "holds": holds.run,
     "day": day.run,
 }
 

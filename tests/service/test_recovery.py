@@ -280,7 +280,7 @@ def test_a_damaged_checkpoint_falls_back_and_a_newer_one_is_left_alone(site):
     assert [event["cause"] for event in take_out(published, "checkpoint_damaged")] == ["fallback"]
     assert published == undisturbed(NORTH)
 
-    site.send([(last.key, seal(unseal(last.value)[1], VERSION + 1))], "state", last.partition)
+    site.send([(last.key, seal(VERSION + 1, unseal(last.value)[1]))], "state", last.partition)
     site.send(stream(("north",))[50:])
     before = site.published(), len(site.records("state", "read_uncommitted"))
     service = site.fork(**STEADY)

@@ -78,11 +78,11 @@ def test_an_array_cannot_reach_outside_its_memory(change):
 
 def test_a_body_that_claims_too_much_or_holds_itself_is_damage():
     with pytest.raises(DamagedStateError, match="claims to hold"):
-        load(seal((1 << 60).to_bytes(8), versions.VERSION))
+        load(seal(versions.VERSION, (1 << 60).to_bytes(8)))
     flat = flatten(None)
     flat.table.update(root=[0], nodes=[["list", [[0]]]])
     with pytest.raises(DamagedStateError, match="format 1"):
-        load(seal(unseal(pack(flat))[1], 1))
+        load(seal(1, unseal(pack(flat))[1]))
 
 
 def test_any_changed_or_missing_byte_is_damage_and_never_a_newer_format():
@@ -92,9 +92,9 @@ def test_any_changed_or_missing_byte_is_damage_and_never_a_newer_format():
             with pytest.raises(DamagedStateError):
                 load(bad)
     with pytest.raises(DamagedStateError, match="does not hold"):
-        load(seal(bytes(7) + b"intact, but no state", versions.VERSION))
+        load(seal(versions.VERSION, bytes(7) + b"intact, but no state"))
     with pytest.raises(NewerStateError, match=f"format {versions.VERSION + 1}"):
-        load(seal(unseal(data)[1], versions.VERSION + 1))
+        load(seal(versions.VERSION + 1, unseal(data)[1]))
 
 
 def test_migrations_are_applied_in_turn_from_the_stored_version(monkeypatch):

@@ -35,14 +35,11 @@ def dump(data: object) -> bytes:
 def pack(flat: Flat) -> bytes:
     """The slower half of `dump`, which another thread may do."""
     table = flat.table | {"stretches": list(map(len, flat.stretches))}
-    plain = b"".join(
-        [
-            json.dumps(table, separators=(",", ":"), check_circular=False).encode(),
-            b"\n",
-            *(s.data for s in flat.stretches),
-        ]
-    )
-    return seal(_SIZE.pack(len(plain)) + pa.compress(plain, "zstd", asbytes=True), versions.VERSION)
+    line = json.dumps(table, separators=(",", ":"), check_circular=False).encode() + b"\n"
+    size = len(line) + sum(table["stretches"])
+    # A few copies of a checkpoint would set the process's peak memory, so none is kept longer than needed.
+    packed = pa.compress(b"".join([line, *(s.data for s in flat.stretches)]), "zstd", asbytes=True)
+    return seal(versions.VERSION, _SIZE.pack(size), packed)
 
 
 def load(data: bytes) -> Any:
@@ -60,8 +57,8 @@ def load(data: bytes) -> Any:
         raise DamagedStateError(f"it does not hold what format {version} should: {error!r}") from error
 
 
-def seal(body: bytes, version: int) -> bytes:
-    return _HEAD.pack(MAGIC, version, _checksum(version, body)) + body
+def seal(version: int, *body: bytes) -> bytes:
+    return b"".join([_HEAD.pack(MAGIC, version, _checksum(version, *body)), *body])
 
 
 def unseal(data: bytes) -> tuple[int, bytes]:
@@ -76,8 +73,11 @@ def unseal(data: bytes) -> tuple[int, bytes]:
     return version, body
 
 
-def _checksum(version: int, body: bytes) -> bytes:
-    return hashlib.sha256(version.to_bytes(4) + body).digest()
+def _checksum(version: int, *body: bytes) -> bytes:
+    digest = hashlib.sha256(version.to_bytes(4))
+    for part in body:
+        digest.update(part)
+    return digest.digest()
 
 
 def _flat(body: bytes) -> Flat:
