@@ -14,13 +14,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammainccinv
 
-from streamid._core.arrays import Complexes, Indices, Mask, Reals
+from streamid._core.arrays import Complexes, Mask, Reals
 from streamid._core.caching import cached_property
 from streamid._core.frames import MISSING
 from streamid._detection.records.jump import Jump, LoadSteps
@@ -88,13 +88,9 @@ class Windows:
         return max(frames * self.period_s / max(BLOCK_S, self.period_s), 1)
 
 
-@lru_cache(maxsize=64)
-def _compared_rows(windows: Windows, first: int, stop: int) -> Indices:
-    """(recent + before, rows): for the jump at each row, the rows of its two means, newest first."""
-    rows = np.arange(first, stop)
-    ends = np.maximum(rows - windows.recent - windows.gap, windows.after - 1)
-    earlier = np.maximum(ends - np.arange(windows.before)[:, None], 0)
-    return np.vstack([rows - np.arange(windows.recent)[:, None], earlier])
+def _running_means(parts: Reals, count: int) -> Reals:
+    """Of each row from the `count`th on, with those before it. Each is summed in one order."""
+    return reduce(np.add, (parts[count - 1 - k : len(parts) - k] for k in range(count))) / count
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +121,8 @@ class View:
 
     @cached_property
     def threshold(self) -> float:
-        return _TRIGGER_ALLOWANCE * 2 * float(gammainccinv(len(self.trigger) / 2, _TRIGGER_CHANCE))
+        freedom = len(self.model.at.regressors.remainder)
+        return _TRIGGER_ALLOWANCE * 2 * float(gammainccinv(freedom / 2, _TRIGGER_CHANCE))
 
     @cached_property
     def _narrowed(self) -> dict[bytes, View]:
@@ -301,16 +298,18 @@ class JumpMonitor:
         first = max(old, windows.after + windows.recent - 1)
         if (view := self.view) is None or first >= len(self.z):
             return len(z)
-        compared = _compared_rows(windows, first, len(self.z))
-        parts = self.z.view(float).take(compared, axis=0)
-        recent = np.add.reduce(parts[: windows.recent]) / windows.recent
-        earlier = np.add.reduce(parts[windows.recent :]) / windows.before
+        parts, lag = self.z.view(float), windows.recent + windows.gap
+        # After a restart the frames from before are fewer, and the first stands in for those that lack.
+        ends = np.maximum(np.arange(first - lag, len(parts) - lag), windows.after - 1)
+        earliest = np.maximum(np.arange(ends[0] + 1 - windows.before, ends[-1] + 1), 0)
+        earlier = _running_means(parts.take(earliest, axis=0), windows.before).take(ends - ends[0], axis=0)
+        recent = _running_means(parts[first + 1 - windows.recent :], windows.recent)
         jumps = (recent - earlier).compress(view.model.at.used, axis=1)
         whitened = np.where(np.isfinite(jumps), jumps, 0) @ view.trigger.T
         statistic = np.vecdot(whitened, whitened).tolist()
         if (peak := max(statistic)) > view.threshold:
             passing, peak = next(one for one in enumerate(statistic) if one[1] > view.threshold)
-            last, end = first + passing, int(compared[windows.recent, passing])
+            last, end = first + passing, int(ends[passing])
             self.time_s, self.z = self.time_s[: last + 1], self.z[: last + 1]
             self.suspicion = Suspicion(
                 float(self.time_s[last]), self.z[max(end + 1 - windows.before, 0) : end + 1], 0, windows.wait

@@ -37,7 +37,7 @@ from streamid._service.scheduling.threads.worker import Worker
 from streamid._service.status import ServiceStatus
 
 # A transaction costs about as much for many models as for one. An event does not wait for this.
-COMMIT_INTERVAL_S = 0.25
+COMMIT_INTERVAL_S = 0.5
 MAX_OUTBOX = 200
 
 Prepared = tuple[Transaction, list[Encoded]]

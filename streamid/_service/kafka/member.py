@@ -203,15 +203,19 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
                 await self._routers[partition].gather()
         await self._commit([lease for lease in leases if lease.should_publish])
         await self._do_spare_work()
-        self._queued_phasors = sum(fleet.queued_phasors for fleet in fleets)
+        self._queued_phasors = sum(one.state.waiting.phasors for fleet in fleets for one in fleet.queued)
         self._has_work = bool(self._queued_phasors) or self._next_turn_s <= 0
         self._busy = any(lease.has_news or lease.fleet.behind or lease.shard.cursors for lease in leases)
 
     async def _do_spare_work(self) -> None:
-        """Calm grids wait while an alarm's transaction is under way, since that needs the interpreter."""
+        """Calm grids wait for an alarm's transaction, and for overdue fits, which could keep an alarm back.
+
+        So a process that is short of time gives them fewer and longer turns, which cost less.
+        """
         leases, work = self._leases.values(), self._around.work
         fleets = [lease.fleet for lease in leases]
-        due_s = 0 if any(lease.has_alarm_under_way for lease in leases) else time.monotonic()
+        must_wait = any(lease.has_alarm_under_way or lease.fleet.queued for lease in leases)
+        due_s = 0 if must_wait else time.monotonic()
         if self._next_turn_s <= due_s:
             with pressing():
                 await work(wake_some, fleets, due_s)

@@ -113,12 +113,10 @@ class Fleet:
         return min(self.resting.values(), default=math.inf)
 
     @property
-    def queued_phasors(self) -> int:
+    def queued(self) -> list[Pipeline]:
         """Those that wait for a quick fit. A long one must not keep the other grids from being read."""
         pipelines = (self.pipelines[grid] for grid in self.stalled)
-        return sum(
-            one.state.waiting.phasors for one in pipelines if not (one.overdue and one.overdue.is_long)
-        )
+        return [one for one in pipelines if not (one.overdue and one.overdue.is_long)]
 
     @property
     def overdue(self) -> list[Future[Timed]]:

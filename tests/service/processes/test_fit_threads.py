@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pytest
 
-from streamid._service.scheduling.threads import fit_threads
+from streamid._service.scheduling.threads import fit_threads, precedence
 from streamid._service.scheduling.threads.fit_threads import FitThreads, next_start_s, timed
 
 HOUR_S = 3600
@@ -25,7 +25,7 @@ class Fit:
 def threads(monkeypatch):
     with FitThreads() as threads:
         monkeypatch.setattr(fit_threads, "_LONGEST_PUT_OFF_S", 100 * HOUR_S)
-        monkeypatch.setattr(fit_threads, "LONG_FIT_S", HOUR_S)
+        monkeypatch.setattr(precedence, "LONG_FIT_S", HOUR_S)
         yield threads
 
 

@@ -19,8 +19,6 @@ Result = TypeVar("Result")
 
 # So many long fits can run before another has to wait for one. Each may take a gigabyte on a large grid.
 MOST_THREADS = 8
-# Of its own running, without its pauses: longer than any fit of a feeder that has been learnt.
-LONG_FIT_S = 0.5
 # Of a fit's delay, the rest being for the fit itself. The bound leaves a large grid's fit 5.5 of its 8 s.
 _PUT_OFF_SHARE, _LONGEST_PUT_OFF_S = 0.5, 2.5
 _RUSHED = -math.inf
@@ -56,7 +54,8 @@ class Turn(Future[Any]):
         return super().done()
 
     def result(self, timeout: float | None = None) -> Any:
-        rush(self)
+        if not super().done():
+            rush(self, is_awaited=True)
         return super().result(timeout)
 
     def hurry(self, due_s: float | None = None) -> None:
@@ -64,8 +63,6 @@ class Turn(Future[Any]):
             with self._queue_changed:
                 self.due_s = due_s
                 self._queue_changed.notify_all()
-            if self.is_rushed:
-                self.background.awaited()
 
     def run(self) -> None:
         work, self.work = self.work, None
@@ -77,9 +74,10 @@ class Turn(Future[Any]):
                 self.set_exception(error)
 
 
-def rush(future: Future[Any]) -> None:
-    """An alarm may be waiting for this work, so it goes before all other and gives way to nothing."""
-    if isinstance(future, Turn):
+def rush(future: Future[Any], *, is_awaited: bool = False) -> None:
+    """An alarm may be waiting for this work, so it goes before all other. If a thread is, it never pauses."""
+    if isinstance(future, Turn) and (is_awaited or not future.is_rushed):
+        future.background.rush(is_awaited=is_awaited)
         future.hurry(_RUSHED)
 
 
@@ -104,7 +102,7 @@ class FitThreads(Executor):
         self._changed = threading.Condition()
         self._queue: list[Turn] = []
         self._threads: list[threading.Thread] = []
-        self._running: dict[int, tuple[Turn, float]] = {}  # by the thread's number, each with its start
+        self._running: dict[int, Turn] = {}  # by the thread's number
         self._last_start_s = time.monotonic() - _LONGEST_PUT_OFF_S
         self._is_shut = False
 
@@ -128,7 +126,7 @@ class FitThreads(Executor):
             for turn in self._queue:
                 if cancel_futures:
                     turn.cancel()
-                rush(turn)
+                rush(turn, is_awaited=True)
             self._is_shut = True
             self._changed.notify_all()
         for thread in self._threads if wait else ():
@@ -154,7 +152,7 @@ class FitThreads(Executor):
                 wait_s = self._next_start_s() - time.monotonic() if is_next else None
                 if wait_s is not None and wait_s <= 0:
                     turn, self._last_start_s = self._queue.pop(0), time.monotonic()
-                    self._running[number] = turn, self._last_start_s
+                    self._running[number] = turn
                     self._keep_one_idle()
                     return turn
                 self._changed.wait(wait_s)
@@ -166,9 +164,5 @@ class FitThreads(Executor):
         first = self._queue[0]
         if not self._running:
             return min(first.due_s, next_start_s(self._last_start_s, [turn.due_s for turn in self._queue]))
-        ahead_s = [
-            at_s + turn.background.paused_s
-            for turn, at_s in self._running.values()
-            if turn.is_rushed or not first.is_rushed
-        ]
-        return max(first.due_s, max(ahead_s, default=-math.inf) + LONG_FIT_S)
+        ahead = [turn for turn in self._running.values() if turn.is_rushed or not first.is_rushed]
+        return max([first.due_s, *(turn.background.long_from_s for turn in ahead)])

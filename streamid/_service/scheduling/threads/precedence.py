@@ -1,7 +1,7 @@
-"""Lets work that an alarm may be waiting for have the interpreter to itself.
+"""Lets one piece of work at a time have the interpreter, and first that which an alarm may be waiting for.
 
-Threads take turns at the interpreter's lock, and NumPy hands it over at nearly every call. So beside a fit
-or a scrape, watching runs at half its speed or far less, and both spend time on the handing over. Like the
+Threads take turns at the interpreter's lock, and NumPy hands it over at nearly every call. So two threads
+that both compute each run at far less than half their speed, and spend the rest on the handing over. Like the
 lock, this is one for the whole process.
 """
 
@@ -17,9 +17,12 @@ from streamid._core import giving_way
 
 # So that background work goes on, if slowly, in a process that is never at leisure.
 LONGEST_PAUSE_S = 0.1
+# Of its own running, without its pauses: longer than any fit of a feeder that has been learnt.
+LONG_FIT_S = 0.5
 
 _changed = threading.Condition()
 _pressing = 0
+_running: list[Background] = []  # in the order of their starts
 
 
 @contextmanager
@@ -38,30 +41,61 @@ def pressing() -> Iterator[None]:
 
 
 class Background:
-    """A piece of work that pauses for pressing work at each `give_way`, until it is `awaited` itself,
-    or has paused for `patience_s` in all.
+    """A piece of work that pauses at each `give_way`: for pressing work, and for other background work that
+    is rushed or began later, unless that has turned out to be long.
+
+    It pauses no more once it is `awaited`, or has paused for `patience_s` in all.
     """
 
     def __init__(self, patience_s: float = math.inf) -> None:
-        self.paused_s, self._patience_s, self._is_awaited = 0.0, patience_s, False
+        self.is_rushed = self._is_awaited = False
+        self._patience_s, self._paused_s = patience_s, 0.0
+        self._started_s = self._paused_from_s = math.inf
+
+    @property
+    def long_from_s(self) -> float:
+        """When it counts as long, on a monotonic clock, if it pauses no more."""
+        pause_s = max(time.monotonic() - self._paused_from_s, 0.0)
+        return min(self._started_s, time.monotonic()) + self._paused_s + pause_s + LONG_FIT_S
 
     @contextmanager
     def running(self) -> Iterator[None]:
         token = giving_way.pause.set(self._pause)
+        with _changed:
+            self._started_s = time.monotonic()
+            _running.append(self)
         try:
             self._pause()
             yield
         finally:
             giving_way.pause.reset(token)
+            with _changed:
+                _running.remove(self)
+                _changed.notify_all()
 
-    def awaited(self) -> None:
+    def rush(self, *, is_awaited: bool) -> None:
         with _changed:
-            self._is_awaited = True
+            self.is_rushed, self._is_awaited = True, self._is_awaited or is_awaited
             _changed.notify_all()
 
+    @property
+    def _rank(self) -> tuple[bool, float]:
+        return self.is_rushed, self._started_s
+
+    def _may_go_on(self) -> bool:
+        if self._is_awaited or self._paused_s >= self._patience_s:
+            return True
+        return not _pressing and not any(
+            other._rank > self._rank and time.monotonic() < other.long_from_s for other in _running
+        )
+
     def _pause(self) -> None:
-        if _pressing and not self._is_awaited and self.paused_s < self._patience_s:
-            started_s = time.monotonic()
-            with _changed:
-                _changed.wait_for(lambda: not _pressing or self._is_awaited, LONGEST_PAUSE_S)
-            self.paused_s += time.monotonic() - started_s
+        if not _pressing and len(_running) == 1:
+            return
+        with _changed:
+            self._paused_from_s = time.monotonic()
+            _changed.wait_for(self._may_go_on, LONGEST_PAUSE_S)
+            self._paused_s, self._paused_from_s = (
+                self._paused_s + time.monotonic() - self._paused_from_s,
+                math.inf,
+            )
