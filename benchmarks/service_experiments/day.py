@@ -16,7 +16,7 @@ def run(site):
     service = rig.start(site, checkpoint_s=5).ready()
     story = sim.Scenario(sim.load_feeder("ieee33"), HOURS * 3600)
     rows, per_stretch = RECORD_S * grids.RATE_HZ, STRETCH_S // RECORD_S
-    sent, peaks_mb = 0, {}
+    sent, peaks_mb, resident_mb = 0, {}, {}
     started_s, used_s = time.monotonic(), rig.processor_s(service)
     for chunk in sim.simulate_chunks(story, seed=1, rows=STRETCH_S * grids.RATE_HZ):
         frames = frames_of(chunk)
@@ -26,7 +26,10 @@ def run(site):
         )
         if (hour := sent * RECORD_S / 3600) in (1, 6, 12, DAY_H, 2 * DAY_H, HOURS):
             rig.wait_for_commit(service, sent)
-            peaks_mb[int(hour)] = rig.memory_mb(service)
+            peaks_mb[int(hour)], resident_mb[int(hour)] = (
+                rig.memory_mb(service),
+                rig.memory_mb(service, "VmRSS"),
+            )
     taken_s, used_s = time.monotonic() - started_s, rig.processor_s(service) - used_s
     rig.check_clean(service)
     figures = scrape(service.url, "feeder")
@@ -37,13 +40,14 @@ def run(site):
         f"the first hour: {peaks_mb[1]:.0f} MB",
         f"{peaks_mb[DAY_H] / peaks_mb[1]:.2f}",
     )
-    yield rig.Row(
-        "Peak memory after three days, over that after one",
-        "1.02",
-        ", ".join(f"{mb:.0f} MB after {hour} h" for hour, mb in peaks_mb.items() if hour > DAY_H),
-        f"the first day: {peaks_mb[DAY_H]:.0f} MB",
-        f"{peaks_mb[HOURS] / peaks_mb[DAY_H]:.3f}",
-    )
+    for kind, megabytes in (("Peak", peaks_mb), ("Resident", resident_mb)):
+        yield rig.Row(
+            f"{kind} memory after three days, over that after one",
+            "1.02",
+            ", ".join(f"{mb:.0f} MB after {hour} h" for hour, mb in megabytes.items() if hour > DAY_H),
+            f"the first day: {megabytes[DAY_H]:.0f} MB",
+            f"{megabytes[HOURS] / megabytes[DAY_H]:.3f}",
+        )
     models, events = figures["streamid_models_total"], figures["streamid_events_total"]
     yield rig.Row(
         f"The three days' {models:,.0f} models and {events:.0f} events",

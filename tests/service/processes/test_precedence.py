@@ -2,7 +2,7 @@
 
 import threading
 import time
-from concurrent.futures import wait
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 
@@ -10,7 +10,7 @@ from streamid._core.giving_way import give_way
 from streamid._service.metrics import exposition
 from streamid._service.scheduling.threads import precedence
 from streamid._service.scheduling.threads.fit_threads import FitThreads
-from streamid._service.scheduling.threads.precedence import pressing
+from streamid._service.scheduling.threads.precedence import Background, pressing
 from streamid._service.status import ServiceStatus
 
 
@@ -47,6 +47,34 @@ def test_a_fit_that_is_waited_for_neither_pauses_nor_queues_behind_one_that_does
         assert awaited.result(60) == 2
         assert not wait([paused], 0.2).done
         assert paused.result(60) == 1
+
+
+@pytest.mark.parametrize(
+    ("rushed", "long_s", "goes_on"), [("neither", 3600, False), ("first", 3600, True), ("second", 0, True)]
+)
+def test_work_pauses_for_later_work_unless_it_is_rushed_or_that_is_long(monkeypatch, rushed, long_s, goes_on):
+    monkeypatch.setattr(precedence, "LONGEST_PAUSE_S", 3600)
+    monkeypatch.setattr(precedence, "LONG_FIT_S", long_s)
+    works, started, may_go_on = (
+        {"first": Background(), "second": Background()},
+        threading.Event(),
+        threading.Event(),
+    )
+
+    def first():
+        with works["first"].running():
+            started.set()
+            may_go_on.wait(60)
+            give_way()
+
+    with ThreadPoolExecutor(1) as thread:
+        future = thread.submit(first)
+        assert started.wait(60)
+        with works["second"].running():
+            works.get(rushed, Background()).rush(is_awaited=False)
+            may_go_on.set()
+            assert bool(wait([future], 60 if goes_on else 0.2).done) == goes_on
+        assert wait([future], 60).done
 
 
 def test_background_work_goes_on_where_pressing_work_never_ends(threads, monkeypatch):

@@ -91,8 +91,10 @@ class Background:
 
     def _pause(self) -> None:
         if not _pressing and len(_running) == 1:
-            return
+            return  # as nearly always, and then without the lock
         with _changed:
+            if self._may_go_on():
+                return
             self._paused_from_s = time.monotonic()
             _changed.wait_for(self._may_go_on, LONGEST_PAUSE_S)
             self._paused_s, self._paused_from_s = (
