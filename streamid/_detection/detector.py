@@ -21,7 +21,16 @@ from streamid._detection.residual import Residual
 from streamid._detection.sensors.suspects import Suspect, checked
 from streamid._detection.states import TRANSITIONS, Signal, State
 from streamid._detection.tap_steps import is_tap_step
-from streamid._detection.verdict import UNEXPLAINED, Cleared, Finding, Lost, Outcome, Recovery, explain
+from streamid._detection.verdict import (
+    UNEXPLAINED,
+    Cleared,
+    Finding,
+    Lost,
+    Outcome,
+    Recovery,
+    Verdict,
+    explain,
+)
 from streamid._estimation.likelihood.posterior import GAIN_WANDER, Posterior
 from streamid._estimation.regression.noise import Noise
 from streamid._measurement.moments.scatter import Moments
@@ -273,7 +282,7 @@ class Detector:
         last = last[np.isfinite(last).all(axis=1)]
         return last if len(last) else baseline.mean[None]
 
-    def _explained(self, baseline: Baseline, residual: Residual) -> tuple[Explanation, ...]:
+    def _explained(self, baseline: Baseline, residual: Residual) -> Verdict:
         self._shunt_s = max(self._shunt_s, baseline.posterior.shunt_s)
         residual, before = residual.knowing_of(self._shunt_s), self._before(baseline)
         if (ties := baseline.unmeasured_ties(self.doubted)).size:
@@ -297,9 +306,10 @@ class Detector:
         steady = self._steady(baseline, z)
         lead = int(np.argmax(steady))
         if lead >= 2 and self.state is State.SUSPECTING:
-            yield from self._disturbance(baseline, self._explained(baseline, baseline.residual(z[:lead])))
+            first = self._explained(baseline, baseline.residual(z[:lead]))
+            yield from self._disturbance(baseline, first.found)
         residual = baseline.residual(z[steady])
-        found = self._explained(baseline, residual)
+        found, after = self._explained(baseline, residual)
         if found and found[0].cause is not Cause.REGULATOR and self._is_unplaced_tap(baseline, z[steady]):
             decided_s = float(self._time_s[count - 1])
             yield from self.disarm(decided_s)
@@ -334,7 +344,9 @@ class Detector:
             yield from self._wait(baseline, found[0].cause, residual)
         else:
             onset_s = float(self._time_s[lead]) if self._disturbance_reported else self._onset_s
-            yield from self._adopt(baseline, self._finding(baseline, onset_s, found), steady, residual)
+            yield from self._adopt(
+                baseline, self._finding(baseline, onset_s, found), steady, after or residual
+            )
             self._go(Signal.EXPLAINED)
 
     def _is_unplaced_tap(self, baseline: Baseline, z: Complexes) -> bool:

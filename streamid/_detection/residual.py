@@ -67,6 +67,11 @@ class Residual:
         )
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it allows for nothing but the noise and the posterior's spread."""
+        return not self.shunt_s and all(each is None for each in (self.loose, self.pinned, self.shares))
+
+    @property
     def _variance(self) -> Reals:
         return self.noise.variance / self.frames
 
@@ -98,6 +103,16 @@ class Residual:
             uncertainty = uncertainty - uncertainty @ known @ known.conj().T
         return np.hstack([self.posterior.network.equations * np.sqrt(self._variance), uncertainty])
 
+    def _times_root(self, weights: Complexes) -> Complexes:
+        """weights (n,) @ `_root`, without copying that of `like`."""
+        if not self.like:
+            return weights @ self._root
+        (rows, by, added), others = self._change, weights.copy()
+        others[rows] = 0
+        product = self.like._times_root(others)
+        product[: by.shape[1]] += weights[rows] @ by
+        return np.append(product, weights @ added)
+
     @cached_property
     def _tight_whitening(self) -> Complexes:
         """Without the `loose` currents."""
@@ -125,6 +140,13 @@ class Residual:
     @property
     def cost(self) -> float:
         return float(np.linalg.norm(self.whitened) ** 2)
+
+    @property
+    def cost_of_sum(self) -> float:
+        """The part of the cost that lies in the currents' sum, which no current between buses changes."""
+        ones, total = np.ones(len(self.whitened), complex), (self.posterior.network.equations @ self.z).sum()
+        spread = np.append(self._times_root(ones), [] if self.loose is None else ones @ self.loose)
+        return float(abs(total) ** 2 / np.vdot(spread, spread).real)
 
     @cached_property
     def per_channel(self) -> Complexes:
@@ -158,7 +180,7 @@ class Residual:
     def kalman_step(self) -> tuple[Posterior, Complexes]:
         """The posterior after one Kalman update with the frames, and their mean without its noise."""
         network, weighed = self.posterior.network, self.whitened.conj() @ self.whitening
-        noise, amounts = np.split((weighed @ self._root).conj(), [len(self.z)])
+        noise, amounts = np.split(self._times_root(weighed).conj(), [len(self.z)])
         values = network.values + self.posterior.spread.shift(amounts)
         mean = self.z - np.sqrt(self._variance) * noise
         return Posterior(Equations(network.topology, values), self.updated), mean

@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import islice
+from typing import NamedTuple
 
 from streamid._core.arrays import Complexes, Reals
 from streamid._detection.hypotheses.clock_hypotheses import slipped_clocks
-from streamid._detection.hypotheses.explanation import PER_AMOUNT, SENSOR_CAUSES, Cause, Explanation
+from streamid._detection.hypotheses.explanation import (
+    PER_AMOUNT,
+    SENSOR_CAUSES,
+    Cause,
+    Contest,
+    Explanation,
+    margin,
+)
 from streamid._detection.hypotheses.line_hypotheses import line_explanations
 from streamid._detection.hypotheses.sensor_hypotheses import sensor_explanations
 from streamid._detection.hypotheses.shunt_hypotheses import shunt_explanations
 from streamid._detection.limits import Limits
 from streamid._detection.residual import Residual
 from streamid._estimation.likelihood.structure import Edge, Topology
-from streamid._estimation.readiness import MARGIN
 
 # The share of a change that may stay unexplained, since instruments are not quite linear.
 _NONLINEARITY = 1e-4
@@ -81,15 +89,14 @@ Outcome = Cleared | Finding | Recovery | Lost
 UNEXPLAINED = (Explanation(Cause.UNKNOWN, 0, 0, ()),)
 
 
-def _margin(cost: float, limits: Limits) -> float:
-    """By how much the best hypothesis must win.
+class Verdict(NamedTuple):
+    """`after` is the residual under the best hypothesis, if that was made with no further allowance."""
 
-    A fit that is poorer than noise allows is less able to choose.
-    """
-    return MARGIN * max(1, cost / limits.terminals)
+    found: tuple[Explanation, ...]
+    after: Residual | None = None
 
 
-def explain(residual: Residual, before: Complexes, limits: Limits) -> tuple[Explanation, ...]:
+def explain(residual: Residual, before: Complexes, limits: Limits) -> Verdict:
     """The hypotheses that fit best: none if the model still fits, and `UNEXPLAINED` if nothing does.
 
     `before` (2n,) is the mean of the frames before the change.
@@ -100,9 +107,9 @@ def explain(residual: Residual, before: Complexes, limits: Limits) -> tuple[Expl
         found = _best(residual, before, limits)
         fitting = _under(residual, found)
         if not (fitting and (better := residual.relinearised(fitting, limits.evidence))):
-            return found
+            return Verdict(found, fitting if fitting and fitting.is_plain else None)
         residual = better
-    return UNEXPLAINED
+    return Verdict(UNEXPLAINED)
 
 
 def _under(residual: Residual, found: tuple[Explanation, ...]) -> Residual | None:
@@ -122,16 +129,15 @@ def _best(residual: Residual, before: Complexes, limits: Limits) -> tuple[Explan
     one_line_until = 2 * limits.residual if residual.shunt_s else enough
     adequate = 2 * limits.residual + _NONLINEARITY * residual.cost
     # Beyond this, a hypothesis is not even a rival of an adequate one.
-    hopeless = adequate + _margin(adequate, limits) + _MOST_PENALTY
-    found = [
-        *line_explanations(residual, one_line_until, hopeless),
-        *shunt_explanations(residual, before, hopeless),
-        *filter(None, [slipped_clocks(residual, before, hopeless)]),
-    ]
+    contest = Contest(adequate + margin(adequate, limits.terminals) + _MOST_PENALTY, limits.terminals)
+    # The quickest to fit come first, since a good one spares the work on others.
+    contest.enter(islice(sensor_explanations(residual, before, enough, contest.hopeless), 1))
+    contest.enter(shunt_explanations(residual, before, contest.hopeless))
+    contest.enter(line_explanations(residual, one_line_until, contest))
+    contest.enter(filter(None, [slipped_clocks(residual, before, contest.hopeless)]))
+    found = contest.found
     if all(one.cost > enough for one in found):
-        found += sensor_explanations(residual, before, enough, residual.cost)
-    else:  # only a single device can be a rival
-        found += sensor_explanations(residual, before, residual.cost, hopeless)
+        contest.enter(sensor_explanations(residual, before, enough, residual.cost))
     best = min(found, key=lambda one: one.total, default=None)
     if best is None or best.cost > adequate:
         return UNEXPLAINED if residual.cost > _BEYOND_NOISE * limits.residual else ()
@@ -139,9 +145,9 @@ def _best(residual: Residual, before: Complexes, limits: Limits) -> tuple[Explan
         return ()
     if best.cause is not Cause.SWITCHING:
         return (best,)
-    margin = _margin(best.cost, limits)
+    worst = best.total + margin(best.cost, limits.terminals)
     score_tests: dict[frozenset[Edge], Explanation] = {}
     for one in sorted(found, key=lambda one: one.total):
-        if one.cause is Cause.SWITCHING and one.posterior and one.total < best.total + margin:
+        if one.cause is Cause.SWITCHING and one.posterior and one.total < worst:
             score_tests.setdefault(one.posterior.topology.state, one)
     return tuple(score_tests.values())

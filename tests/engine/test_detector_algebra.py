@@ -10,7 +10,7 @@ import streamid_sim as sim
 
 from streamid._detection.baseline import Baseline
 from streamid._detection.drift import mean_shift
-from streamid._detection.hypotheses import pair_screen, sensor_hypotheses, shunt_hypotheses
+from streamid._detection.hypotheses import line_hypotheses, pair_screen, sensor_hypotheses, shunt_hypotheses
 from streamid._estimation.likelihood.posterior import Posterior
 from streamid._estimation.likelihood.sparse import sparse_times, times_sparse
 from streamid._estimation.likelihood.structure import Edge
@@ -187,3 +187,19 @@ def test_sparse_products_are_the_dense_ones(density):
     )
     np.testing.assert_allclose(sparse_times(sparse, dense), sparse @ dense, atol=1e-12)
     np.testing.assert_allclose(times_sparse(dense, sparse), dense @ sparse, atol=1e-12)
+
+
+@on_both
+@pytest.mark.parametrize("cause", ["clock", "transfer"])
+def test_no_switching_costs_less_than_its_bounds(name, cause):
+    lines = FEEDERS[name].all_lines
+    fault = sim.ClockSlip(0, "5") if cause == "clock" else sim.Switching(0, [lines[-1].ends, lines[6].ends])
+    residual = armed(name).residual(frames_after(name, fault))
+    screen = pair_screen.PairScreen(residual)
+    tried = [
+        (residual.cost_of_sum, line_hypotheses._least_cost(residual, some, switched=True), one.cost)
+        for some in [*zip(screen.best_lines()), *screen.best_twos()]
+        for one in line_hypotheses._switchings(residual, some)
+    ]
+    assert tried
+    assert (np.diff(tried) >= -1e-6 * np.array(tried)[:, 1:]).all()

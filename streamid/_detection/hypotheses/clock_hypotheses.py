@@ -18,7 +18,7 @@ from streamid._detection.residual import Residual
 _MOST_STEPS = 5
 
 
-def _fitted(parts: Complexes, start: Reals) -> tuple[float, Reals, Reals]:
+def _fitted(parts: Complexes, start: Reals, hopeless: float = np.inf) -> tuple[float, Reals, Reals]:
     """The cost, angles (k,) and curvature (k, k) with each of a residual's `parts` (k, n) turned back.
 
     Only differences of angles can be seen, so the steps are damped by a prior of one radian.
@@ -30,9 +30,12 @@ def _fitted(parts: Complexes, start: Reals) -> tuple[float, Reals, Reals]:
         curvature, gradient = along @ along.T, along @ turned.sum(axis=0).view(float)
         step = np.linalg.solve(curvature + np.diag(1 + 1e-14 * curvature.diagonal()), gradient)
         angles = angles + step
-        if step @ gradient < 1:
+        cost = float(np.linalg.norm(np.exp(-1j * angles) @ parts) ** 2)
+        # A further step can only make up for this one's missing its forecast.
+        forecast = np.linalg.norm(turned.sum(axis=0)) ** 2 - step @ gradient
+        if abs(cost - forecast) < max(1, (forecast - hopeless) / 10):
             break
-    return float(np.linalg.norm(np.exp(-1j * angles) @ parts) ** 2), angles, curvature
+    return cost, angles, curvature
 
 
 def _penalty(groups: Indices) -> float:
@@ -80,7 +83,7 @@ def slipped_clocks(
             np.concatenate([np.delete(each, buses, axis=0).sum(axis=0, keepdims=True), each[buses]])
             for each in (parts, turns)
         )
-    least, angles, curvature = _fitted(parts, np.angle(turns))
+    least, angles, curvature = _fitted(parts, np.angle(turns), hopeless)
     if least > hopeless:
         return None
     groups = _grouped(angles, curvature)

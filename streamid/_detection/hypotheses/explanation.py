@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from streamid._core.arrays import Reals
 from streamid._estimation.likelihood.posterior import Posterior
+from streamid._estimation.readiness import MARGIN
 
 # The penalty for each complex parameter that a hypothesis fits, so that the simplest adequate one wins.
 PER_AMOUNT = 6.0
@@ -64,6 +65,27 @@ class Explanation:
         """A fault of sensors, as that of each."""
         for bus, amount in zip(self.buses, self.amounts or (self.amount,), strict=True):
             yield replace(self, buses=(bus,), amount=amount, amounts=())
+
+
+def margin(cost: float, terminals: int) -> float:
+    """By how much the best hypothesis must win.
+
+    A fit that is poorer than noise allows is less able to choose.
+    """
+    return MARGIN * max(1, cost / terminals)
+
+
+class Contest:
+    """The hypotheses fitted so far. One that is sure to cost more than `hopeless` need not be fitted."""
+
+    def __init__(self, hopeless: float, terminals: int) -> None:
+        self.hopeless, self._terminals = hopeless, terminals
+        self.found: list[Explanation] = []
+
+    def enter(self, found: Iterable[Explanation]) -> None:
+        for one in found:
+            self.found.append(one)
+            self.hopeless = min(self.hopeless, one.total + margin(one.total, self._terminals))
 
 
 def contenders(

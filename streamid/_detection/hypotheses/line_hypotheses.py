@@ -13,7 +13,7 @@ from itertools import combinations, product
 import numpy as np
 
 from streamid._core.arrays import Complexes, Reals
-from streamid._detection.hypotheses.explanation import PER_AMOUNT, Cause, Explanation
+from streamid._detection.hypotheses.explanation import PER_AMOUNT, Cause, Contest, Explanation
 from streamid._detection.hypotheses.pair_screen import PairScreen
 from streamid._detection.residual import Residual
 from streamid._estimation.likelihood.posterior import Posterior
@@ -195,36 +195,47 @@ def _regulator_step(residual: Residual, index: int) -> Iterator[Explanation]:
         yield Explanation(Cause.REGULATOR, after.cost, penalty, (near, far), which, largest, posterior)
 
 
-def _least_cost(residual: Residual, lines: tuple[Edge, ...]) -> float:
+def _acts_along_lines(residual: Residual) -> bool:
+    """Whether a switching changes no more than the currents along its lines: no shunt's, and by no ratio."""
+    topology = residual.posterior.topology
+    return not (residual.shunt_s or topology.layout.hidden or (topology.level != topology.level[0]).any())
+
+
+def _least_cost(residual: Residual, lines: tuple[Edge, ...], *, switched: bool) -> float:
     """A lower bound for all hypotheses about these lines, which change only the equations of their ends.
 
     Lumped shunts may change the source's too. A junction without a meter spreads a change, and gives none.
+    The bound is closer for lines that are only `switched`.
     """
     topology = residual.posterior.topology
     if topology.layout.hidden:
         return 0.0
-    buses = {topology.source, *(bus for line in lines for bus in line.buses)}
-    terminals = np.concatenate([topology.layout.at(bus) for bus in sorted(buses)])
-    return float(residual.least_costs(residual.whitening[:, terminals], [range(len(terminals))])[0])
+    if switched and _acts_along_lines(residual):
+        along = residual.whitening @ np.hstack([_spread(topology, line) for line in lines])
+    else:
+        buses = {topology.source, *(bus for line in lines for bus in line.buses)}
+        along = residual.whitening[:, np.concatenate([topology.layout.at(bus) for bus in sorted(buses)])]
+    return float(residual.least_costs(along, [range(along.shape[1])])[0])
 
 
-def line_explanations(residual: Residual, enough: float, hopeless: float) -> Iterator[Explanation]:
+def line_explanations(residual: Residual, enough: float, contest: Contest) -> Iterator[Explanation]:
     """Hypotheses about one line; then about two, unless one switching leaves a cost below `enough`.
 
-    Those that are sure to cost more than `hopeless` are not fitted.
+    Those that are hopeless in the `contest`, as it stands by then, are not fitted.
     """
     topology, screen = residual.posterior.topology, PairScreen(residual)
     in_service = {topology.elements[k]: int(k) for k in topology.lines}
-    found: list[Explanation] = []
     for line in screen.best_lines():
-        if _least_cost(residual, (line,)) <= hopeless:
-            found += _switchings(residual, (line,))
+        if _least_cost(residual, (line,), switched=True) <= contest.hopeless:
+            yield from _switchings(residual, (line,))
             if line in in_service:
-                found += _regulator_step(residual, in_service[line])
-                found += _impedance_step(residual, in_service[line])
-    yield from found
-    if any(one.cost < enough and one.cause is Cause.SWITCHING for one in found):
+                yield from _impedance_step(residual, in_service[line])
+        if line in in_service and _least_cost(residual, (line,), switched=False) <= contest.hopeless:
+            yield from _regulator_step(residual, in_service[line])
+    if any(one.cost < enough and one.cause is Cause.SWITCHING for one in contest.found):
+        return
+    if _acts_along_lines(residual) and residual.cost_of_sum > contest.hopeless:
         return
     for lines in screen.best_twos():
-        if _least_cost(residual, lines) <= hopeless:
+        if _least_cost(residual, lines, switched=True) <= contest.hopeless:
             yield from _switchings(residual, lines)
