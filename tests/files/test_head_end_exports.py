@@ -112,6 +112,16 @@ def test_a_row_per_quantity_with_the_date_apart(tmp_path):
     np.testing.assert_allclose([found.time_s - START_S, found.p[:, 0]], [[0, 3600, 7200], [-2000] * 3])
 
 
+def test_a_quantity_that_is_spelt_otherwise_in_some_rows_loses_no_reading(tmp_path):
+    rows = [
+        ("m1", START_S + 3600 * k, *cells)
+        for k, unit in enumerate(["kWh Delivered", "KWH DELIVERED", "kwh_delivered", "kWh Delivered."])
+        for cells in (("V", 230), (unit, 1 + k))
+    ]
+    found = Read(csv(tmp_path / "in.csv", "Meter ID,time,UOM,Value", rows))
+    np.testing.assert_allclose(found.p[:, 0], [-1000, -2000, -3000, -4000])
+
+
 @pytest.mark.parametrize(("title", "chunk_rows"), [("kWh", None), ("Register kWh", 4)])
 def test_a_register_with_a_roll_over_and_a_gap(tmp_path, title, chunk_rows):
     used = 0.25 + np.arange(40) % 3 / 4

@@ -112,6 +112,7 @@ class LongSource:
         self._names: list[str] = []
         self._source, self._time, self._columns = source, time, columns
         self._keys: dict[tuple[str, ...], int] = {}
+        self._quantities: dict[str, str] = {}
         self._phase_cells: dict[tuple[str, str], str] = {}  # the first of each key, and where it is
 
     @property
@@ -223,10 +224,16 @@ class LongSource:
         if len(words) == 1:
             return (name,)
         if self._columns.by_quantity:
-            return name, tidy(words[1])
+            return name, self._as_first_spelt(tidy(words[1]))
         key = name, letter_of(tidy(words[1]))
         self._phase_cells.setdefault(key, f"from {place}, column {self._title(1)!r}: {words[1]!r}")
         return key
+
+    def _as_first_spelt(self, quantity: str) -> str:
+        """`KWH` in some rows is the `kWh` of the others. A name with a bus in it keeps its letter case."""
+        if names_a_bus(quantity):
+            return quantity
+        return self._quantities.setdefault(re.sub(r"[\s_.]", "", quantity.casefold()), quantity)
 
     def _keys_in_abc(self) -> list[tuple[str, ...]]:
         """Only all rows together show which phase a letter is: B is the third beside R and Y."""
