@@ -118,7 +118,7 @@ def _under(residual: Residual, found: tuple[Explanation, ...]) -> Residual | Non
         return residual
     if found[0].cause in SENSOR_CAUSES:
         return residual.without_devices(found[0].buses)
-    return found[0].posterior and residual.under(found[0].posterior)
+    return residual.under(found[0].posterior) if found[0].posterior else None
 
 
 def _best(residual: Residual, before: Complexes, limits: Limits) -> tuple[Explanation, ...]:
