@@ -162,7 +162,10 @@ def test_a_grids_checkpoint_is_packed_while_its_records_go_on(aside, monkeypatch
         work_off(partition)
     may_end.set()
     if ends != "never":
+        spent_s = partition.service_status.figures["streamid_checkpoint_seconds_total"]
         commit_packed(partition)
+        more_s = partition.service_status.figures["streamid_checkpoint_seconds_total"] - spent_s
+        assert (more_s > 0) == (ends == "in time")
     partition.restart()
     assert partition.replayed == {"never": 47, "in time": 20, "after a silence": 0}[ends]
     if ends != "after a silence":

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import random
+import time
 from collections.abc import Callable
 from concurrent.futures import Future
 
 from streamid._core.settings import Method, Settings
 from streamid._service.checkpoints.checkpoint import Checkpoint
 from streamid._service.checkpoints.codec import pack
-from streamid._service.checkpoints.plain_data import flatten
+from streamid._service.checkpoints.plain_data import Flat, flatten
 from streamid._service.checkpoints.store import Store, Write
 from streamid._service.configuration.config import Config
 from streamid._service.logs import log
 from streamid._service.metrics.figures import count
 from streamid._service.scheduling.fleet import Fleet
+from streamid._service.scheduling.threads.fit_threads import Timed
 from streamid._service.status import ServiceStatus
 
 # How long a checkpoint that is due waits for a better moment: of `checkpoint_s`, and for an overdue fit.
@@ -23,6 +25,7 @@ _LONGEST_FIT_S = 120.0
 # Most of a checkpoint with records is the fit of the corrections, which changes every ten minutes. At this
 # interval, checkpoints of a feeder with six three-phase PMUs come to a twentieth of its input.
 _RECORDS_CHECKPOINT_S = 300.0
+_SECONDS = "streamid_checkpoint_seconds_total"
 
 
 def longest_unsaved_s(config: Config, settings: Settings) -> float:
@@ -30,6 +33,11 @@ def longest_unsaved_s(config: Config, settings: Settings) -> float:
     if settings.method is Method.RECORDS and "checkpoint_s" not in config.model_fields_set:
         return _RECORDS_CHECKPOINT_S
     return config.checkpoint_s
+
+
+def _timed_pack(flat: Flat) -> Timed:
+    started_s = time.perf_counter()
+    return Timed(pack(flat), time.perf_counter() - started_s)
 
 
 class Saver:
@@ -47,7 +55,7 @@ class Saver:
         self._config, self._status = config, service_status
         self._due_s: dict[str, float] = {}
         # A grid's checkpoint on its way to bytes, and the grid's first offset after its last one.
-        self._packing: dict[str, tuple[int, Future[bytes]]] = {}
+        self._packing: dict[str, tuple[int, Future[Timed]]] = {}
         self._spread: set[str] = set()  # the grids whose first checkpoint here has been given its time
 
     @property
@@ -67,8 +75,10 @@ class Saver:
 
     def save(self, grids: set[str], position: int, at_once: bool, now_s: float) -> list[list[Write]]:
         """The writes of each of these grids, and of those that have been packed meanwhile."""
-        packed = [grid for grid in self.packed if grid not in grids]
+        packed, started_s = [grid for grid in self.packed if grid not in grids], time.perf_counter()
         saved = [self._save(grid, position, at_once, now_s) for grid in sorted(grids)]
+        if grids:
+            count(self._status.figures, _SECONDS, time.perf_counter() - started_s)
         return saved + [self._write_packed(grid, now_s) for grid in packed]
 
     def _next_to_save(self, now_s: float) -> set[str]:
@@ -101,7 +111,7 @@ class Saver:
         try:
             checkpoint = self._checkpoint(grid)
             if fleet.aside and not (at_once or both_slots or overtaken):
-                self._packing[grid] = offset, fleet.aside.submit(pack, flatten(checkpoint._asdict()))
+                self._packing[grid] = offset, fleet.aside.submit(_timed_pack, flatten(checkpoint._asdict()))
                 return []
             return self._store.checkpoint(grid, checkpoint, both_slots)
         except Exception:
@@ -110,7 +120,8 @@ class Saver:
     def _write_packed(self, grid: str, now_s: float) -> list[Write]:
         offset, data = self._packing.pop(grid)
         try:
-            return self._store.packed(grid, data.result(), both_slots=False)
+            count(self._status.figures, _SECONDS, data.result().seconds)
+            return self._store.packed(grid, data.result().result, both_slots=False)
         except Exception:
             return self._note_failure(grid, offset, now_s)
 

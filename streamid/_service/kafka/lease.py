@@ -178,15 +178,8 @@ class Lease:
 
     def prepare(self, save_all: bool, always: bool) -> Prepared | None:
         """The next transaction, if one is called for. The last must have been settled."""
-        started_s = time.monotonic()
-        if not (transaction := self.shard.transaction(started_s, save_all=save_all, always=always)):
+        if not (transaction := self.shard.transaction(time.monotonic(), save_all=save_all, always=always)):
             return None
-        if transaction.checkpoints:
-            count(
-                self._around.service_status.figures,
-                "streamid_checkpoint_seconds_total",
-                time.monotonic() - started_s,
-            )
         for grid, cursors in transaction.erased.items():
             if (home := self._homes.of(grid)) and home.partition == self.partition:
                 transaction.state.extend(self._homes.erase(grid, cursors, self.shard.topic_id))
