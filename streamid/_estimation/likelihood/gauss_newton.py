@@ -29,7 +29,7 @@ def class_deviation(accuracy_class: float) -> float:
     return float(max(accuracy_class / 100 * (2 / 3) ** 0.5, 1e-7))
 
 
-def _lapack(name: str, matrix: Complexes | Reals, **options: int) -> Complexes:
+def by_lapack(name: str, matrix: Complexes | Reals, **options: int) -> Complexes:
     """Called directly, since at these sizes scipy's checks and copies cost as much as the work."""
     if name in triangular.FLAGS and len(matrix) >= triangular.LEAST_ROWS:
         result = triangular.unlocked(name, matrix, overwrite=any(options.values()))
@@ -47,13 +47,13 @@ def _square(array: Complexes) -> float:
 
 def whitener(root: Complexes) -> Complexes:
     """L⁻¹, where L Lᴴ = root rootᴴ. The product is never formed, as it would square the condition number."""
-    upper = _lapack("geqrf", root.conj().T, lwork=32 * len(root), overwrite_a=int(np.iscomplexobj(root)))
-    return _lapack("trtri", np.triu(upper[: len(root)])).conj().T
+    upper = by_lapack("geqrf", root.conj().T, lwork=32 * len(root), overwrite_a=int(np.iscomplexobj(root)))
+    return by_lapack("trtri", np.triu(upper[: len(root)])).conj().T
 
 
 def inverse_of(lower: Complexes) -> Complexes:
     """Of a lower triangle."""
-    return _lapack("trtri", lower.T).T
+    return by_lapack("trtri", lower.T).T
 
 
 def cholesky(matrix: Complexes | Reals, overwrite: bool = False) -> Complexes:
@@ -62,7 +62,7 @@ def cholesky(matrix: Complexes | Reals, overwrite: bool = False) -> Complexes:
     Its rows may differ widely in scale.
     """
     # The transpose is in LAPACK's order, and its upper factor is the transpose of the lower one sought.
-    lower = _lapack("potrf", matrix.T, overwrite_a=overwrite).T
+    lower = by_lapack("potrf", matrix.T, overwrite_a=overwrite).T
     if not cmath.isfinite(lower.trace()):
         raise np.linalg.LinAlgError("a matrix is not finite")
     return lower
@@ -72,7 +72,7 @@ def inverse_root(matrix: Complexes | Reals, overwrite: bool = False) -> Complexe
     """A lower triangle T with Tᴴ T = matrix⁻¹, for a Hermitian matrix that may be singular to rounding."""
     ridged, size = matrix if overwrite else matrix.copy(), len(matrix)
     ridged.flat[:: size + 1] = matrix.diagonal() * (1 + 1e-14 * size) + 1e-300
-    return _lapack("trtri", cholesky(ridged, overwrite=True).T, overwrite_c=1).T
+    return by_lapack("trtri", cholesky(ridged, overwrite=True).T, overwrite_c=1).T
 
 
 def _root_of(scatter: Complexes, full_rank: bool) -> Complexes:

@@ -66,6 +66,11 @@ class Evidence:
         root = np.hstack([self.of_steps.root, self.mean_root])
         return Normal(self.u, Whitener.of(root @ root.T + np.diag(prior_precision(self.u))).matrix.T)
 
+    @cached_property
+    def deviations(self) -> Reals:
+        """Of each correction. Unlike the `posterior`, they are small enough to keep."""
+        return np.asarray(np.linalg.norm(self.posterior.spread, axis=1))
+
 
 @dataclass(frozen=True, eq=False)
 class CorrectedModel:

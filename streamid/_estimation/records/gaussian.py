@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import blas, lapack, solve_triangular
 
 from streamid._core.arrays import Reals
 from streamid._core.giving_way import give_way
+from streamid._estimation.likelihood.gauss_newton import by_lapack
 
 _RIDGE = 1e-13
 # A direction with less than this share of the prior's information is not worth keeping.
@@ -26,23 +27,30 @@ class Whitener(NamedTuple):
     def of(cls, covariance: Reals) -> Whitener:
         give_way()
         scale = 1 / np.sqrt(covariance.diagonal() + 1e-300)
-        scaled = covariance * scale[:, None] * scale
+        scaled = covariance * scale[:, None]
+        scaled *= scale
         scaled.flat[:: len(scale) + 1] += _RIDGE * len(scale)
-        lower = np.linalg.cholesky(scaled)
-        if not np.isfinite(lower.diagonal()).all():
+        upper = by_lapack("potrf", scaled.T, overwrite_a=1).real
+        if not np.isfinite(upper.diagonal()).all():
             raise np.linalg.LinAlgError("a covariance is not finite")
-        inverse = lapack.dtrtri(lower.T)[0].T
-        return cls(inverse * scale, 2 * float(np.log(lower.diagonal() / scale).sum()))
+        log_determinant = 2 * float(np.log(upper.diagonal() / scale).sum())
+        inverse = by_lapack("trtri", upper, overwrite_c=1).real.T
+        inverse *= scale
+        return cls(inverse, log_determinant)
 
     def solve(self, vectors: Reals) -> Reals:
         return self.matrix.T @ (self.matrix @ vectors)
 
 
 class Normal(NamedTuple):
-    """Its covariance is `spread` `spread`ᵀ."""
+    """Its covariance is `spread` `spread`ᵀ, and `spread` is an upper triangle."""
 
     mean: Reals
     spread: Reals
+
+    def through(self, slopes: Reals) -> Reals:
+        """`slopes` (m, unknowns) times `spread`, in half the time of a full product."""
+        return np.asarray(blas.dtrmm(1.0, self.spread, slopes.T, trans_a=1).T)
 
 
 @dataclass(frozen=True, eq=False)

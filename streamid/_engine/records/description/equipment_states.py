@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-import numpy as np
 from scipy.special import expit
 
 from streamid._core.messages import CapacitorState, Difference, SwitchState, TapState
@@ -95,9 +94,7 @@ def capacitor_states(
 def tap_states(model: CorrectedModel) -> Iterator[TapState]:
     corrections, network = model.at.corrections, model.at.channels.network
     values = corrections.tap_values(model.at.u, model.at.point.moved)
-    deviations = corrections.tap_deviation * np.linalg.norm(
-        model.evidence.posterior.spread[corrections.tap_unknowns], axis=1
-    )
+    deviations = corrections.tap_deviation * model.evidence.deviations[corrections.tap_unknowns]
     seen = {
         (tap.element, tap.coils): (
             float(values[k]),

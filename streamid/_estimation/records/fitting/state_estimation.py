@@ -135,7 +135,7 @@ class MeanFit:
     @cached_property
     def slopes(self) -> Reals:
         """(m, k): of the readings to each standard normal behind the loads, supply, taps and corrections."""
-        of_corrections = [self.at.per_unknown @ self.corrections.spread] if self.corrections else []
+        of_corrections = [self.corrections.through(self.at.per_unknown)] if self.corrections else []
         return np.hstack(
             [self.of_loads, self.of_supply, self.at.per_tap_step * self._tap_widths, *of_corrections]
         )
