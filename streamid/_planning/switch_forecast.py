@@ -123,9 +123,9 @@ def _verdict(view: View, before: Complexes, after: Complexes, rng: np.random.Gen
     jump = Jump(view.model, before, after + background.view(complex), movement, windows.noise)
     if np.sum((view.trigger @ jump.d) ** 2) <= view.threshold:
         return Verdict(Kind.ORDINARY)
-    silent = np.zeros(len(before) // 2, bool)
+    none = np.zeros(len(before) // 2, bool)  # no meter falls silent or comes back
     try:
-        return Trial(jump, view.signatures, view.loads, MARGIN, None, silent, exhaustive=True).verdict
+        return Trial(jump, view.signatures, view.loads, MARGIN, None, none, none, exhaustive=True).verdict
     except NUMERICAL_FAILURES:
         return Verdict(Kind.UNEXPLAINED)
 

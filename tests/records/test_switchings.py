@@ -181,6 +181,13 @@ def test_a_pmu_that_falls_silent_with_its_supply_is_evidence_and_no_fault():
     assert alarm.names == ["line.sw_hill"]
 
 
+def test_a_pmu_that_comes_back_with_its_supply_is_not_said_to_be_cut_off():
+    """With its solar farm the section draws little, so its loss goes unseen, but not its inrush."""
+    run = Run.of(TOWN, 100, [Open(40, "line.sw_hill", until_s=90)], silent_without_supply=True)
+    assert not any(one.opened for one in run.events("topology_change") if run.second(one.time) > 80)
+    assert [one.cause for one in run.events("sensor_fault")] == ["silent"]
+
+
 def test_the_watch_goes_on_after_the_whole_feeder_was_out():
     run = Run.of(TOWN, 160, [Open(70, "line.l2", until_s=95), Open(140, "line.sw_hill")])
     assert [round(run.second(one.time)) for one in run.events("topology_change")] == [70, 95, 140]

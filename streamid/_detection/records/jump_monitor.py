@@ -23,7 +23,7 @@ from scipy.special import gammainccinv
 from streamid._core.arrays import Complexes, Mask, Reals
 from streamid._core.caching import cached_property
 from streamid._core.frames import MISSING
-from streamid._detection.records.jump import Jump, LoadSteps
+from streamid._detection.records.jump import LIVE_PU, Jump, LoadSteps
 from streamid._detection.records.jump_verdict import Kind, Trial, Verdict
 from streamid._detection.records.switching_scores import Outcome
 from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES
@@ -357,6 +357,8 @@ class JumpMonitor:
         had, has = (np.isfinite(z.view(float)) & view.model.at.used for z in (before, after))
         if not (had & has)[2 * size :].any():
             return None
+        returned = (np.isnan(before) & (np.abs(after) > LIVE_PU * view.model.at.magnitudes))[size:]
+        silent = (had & ~has)[2 * size :: 2]
         view = (self._view or view).of_parts(had & has)
         before, after = (np.where(had & has, z.view(float), 0).view(complex) for z in (before, after))
         jump = Jump(view.model, before, after, self.windows.movement(frames), self.windows.noise)
@@ -364,9 +366,7 @@ class JumpMonitor:
         exhaustive = self.suspicion is not None and not self.suspicion.judged
         recovering = self.restored and self.time_s[-1] < self.restored[0] + _INRUSH_S
         restored_va = self.restored[1] if self.restored and recovering else None
-        return Trial(
-            jump, view.signatures, view.loads, margin, restored_va, (had & ~has)[2 * size :: 2], exhaustive
-        )
+        return Trial(jump, view.signatures, view.loads, margin, restored_va, silent, returned, exhaustive)
 
     def _is_steady(self, before: Complexes) -> bool:
         view, count = self.view, self.windows.after

@@ -63,7 +63,7 @@ class Trial:
     """The comparison of all hypotheses for one jump; `verdict` is its result.
 
     `restored_va` is the load whose supply has just been restored. `silent` (n,) marks the terminals that
-    stopped reporting at the jump.
+    stopped reporting at the jump, and `returned` those that began to report a live voltage.
     """
 
     jump: Jump
@@ -72,6 +72,7 @@ class Trial:
     margin: float
     restored_va: Reals | None
     silent: Mask
+    returned: Mask
     exhaustive: bool  # whether every switch is tried where nothing else fits
 
     def _fits(self, score: Score) -> bool:
@@ -84,7 +85,9 @@ class Trial:
         return bool((self.silent | (had & ~self.jump.live)).any())
 
     def _explains(self, outcome: Outcome) -> bool:
-        """An operation has to account for most of the jump."""
+        """An operation has to account for most of the jump, and cut off no meter that came back with it."""
+        if (self.returned & ~outcome.live).any():
+            return False
         is_most = outcome.score.squares < float(self._residual @ self._residual) / 2
         return self._fits(outcome.score) and is_most and (outcome.finds_load or self._cuts_a_meter)
 

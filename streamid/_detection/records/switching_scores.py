@@ -155,6 +155,11 @@ class Outcome:
             covariance + np.diag(np.abs(shared**2).sum(axis=1) * 1e-9),
         )
 
+    @property
+    def live(self) -> Mask:
+        """(n,): the terminals that have a voltage afterwards."""
+        return np.asarray(np.abs(self.at.z[len(self.silent) :]) > LIVE_PU * self.at.channels.nominal_v)
+
     @cached_property
     def score(self) -> Score:
         residual, _, covariance = self._prediction
@@ -162,9 +167,8 @@ class Outcome:
         score = (
             LoadSteps.of(self.at).whitened(whitener.matrix).best(whitener.matrix @ residual, by_chance=True)
         )
-        live = np.abs(self.at.z[len(self.silent) :]) > LIVE_PU * self.at.channels.nominal_v
         volume = score.volume + (whitener.log_determinant - jump.whitener.log_determinant) / 2
-        return Score(score.cost + SILENCE_COST * bool((self.silent & live).any()), volume, score.squares)
+        return Score(score.cost + SILENCE_COST * bool((self.silent & self.live).any()), volume, score.squares)
 
     @property
     def log_posterior(self) -> float:
