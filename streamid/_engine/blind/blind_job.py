@@ -16,6 +16,7 @@ from streamid._engine.blind.blind_learner import Gathered, Learner, Learnt
 from streamid._engine.reporting.differences import Comparison
 from streamid._engine.reporting.models import Publisher
 from streamid._engine.reporting.network_description import Description
+from streamid._estimation.likelihood.posterior import Posterior
 from streamid._estimation.papers.method_inputs import Inputs
 
 # Up to `_SMALL_TERMINALS`. A refresh takes tens of milliseconds there, but a hundred grids' may all fall due
@@ -87,7 +88,10 @@ class Fitted(NamedTuple):
 
 @dataclass(frozen=True)
 class BlindJob:
-    """Fits the terminals of the `current` model, unless a `successor` with more can take its place."""
+    """Fits the terminals of the `current` model, unless a `successor` with more can take its place.
+
+    `watching` is the detector's own posterior, with which it goes on if the fit gives no better one.
+    """
 
     grid: str
     settings: Settings
@@ -97,8 +101,20 @@ class BlindJob:
     devices: Devices
     current: Subject
     successor: Subject | None
+    watching: Posterior | None = None
 
     def __call__(self) -> Fitted:
+        fitted = self._fitted()
+        # Filling these caches here spares the thread that watches the frames. No result depends on it.
+        for learnt in filter(None, (fitted.current, fitted.successor)):
+            if learnt.posterior:
+                _ = learnt.posterior.after_wander
+        own = fitted.current
+        if self.watching and own and not own.inexact and (own.unsettled or not own.posterior):
+            _ = self.watching.after_wander
+        return fitted
+
+    def _fitted(self) -> Fitted:
         current, wider = self.current, None
         if successor := self.successor:
             wider = successor.learner.fit(successor.gathered)

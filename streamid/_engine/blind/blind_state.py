@@ -38,10 +38,9 @@ from streamid._detection.unmetered.step_outliers import StepOutliers
 from streamid._detection.unmetered.supply import SupplyWatch
 from streamid._detection.verdict import Finding
 from streamid._engine.blind.accumulator import Accumulator
-from streamid._engine.blind.blind_job import Devices, Subject
+from streamid._engine.blind.blind_job import BlindJob, Devices, Subject
 from streamid._engine.blind.blind_learner import Gathered, Learner
 from streamid._engine.blind.blind_monitor import Monitor
-from streamid._engine.blind.preparing_job import PreparingJob
 from streamid._engine.blind.roster import Roster
 from streamid._engine.reporting.events import OpenAlarm, Reporter
 from streamid._estimation.stored_estimates import (
@@ -178,7 +177,7 @@ _SUBJECT = Record(
     suspects=_NAMES,
 )
 _JOB = Record(
-    PreparingJob,
+    BlindJob,
     "serial delay_s",
     devices=Record(Devices, "silent retired", terminals=TERMINALS, stuck=_NAMES, faulty=_NAMES),
     current=_SUBJECT,

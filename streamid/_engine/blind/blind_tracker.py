@@ -21,7 +21,6 @@ from streamid._detection.verdict import Change, Lost, Recovery
 from streamid._engine.blind import blind_state
 from streamid._engine.blind.blind_job import BlindJob, Devices, Fitted, Subject, adoption_delay_s
 from streamid._engine.blind.blind_monitor import Cut, Happening, Monitor, Restart
-from streamid._engine.blind.preparing_job import PreparingJob
 from streamid._engine.blind.roster import Roster
 from streamid._engine.contract import Route, Snapshot, Watched
 from streamid._engine.meter_routes import CommonPace
@@ -103,7 +102,7 @@ class BlindTracker:
         delay_s = adoption_delay_s(
             len(roster.terminals), self._settings.refresh_s, self._period_s, after_change=after_change
         )
-        self.pending = PreparingJob(
+        self.pending = BlindJob(
             self._grid,
             self._settings,
             self._records,
