@@ -27,7 +27,8 @@ def tune_process() -> None:
         # With a heap for each thread, what one frees is of no use to the next: a third of the memory.
         mallopt(_M_ARENA_MAX, 1)
         # A fit's scratch arrays are kept for the next, since fresh pages cost more than filling them does.
-        mallopt(_M_MMAP_THRESHOLD, 16 << 20)
+        # Whole checkpoints are larger. In the heap they would fit none of its holes, and keep extending it.
+        mallopt(_M_MMAP_THRESHOLD, 2 << 20)
         mallopt(_M_TRIM_THRESHOLD, 64 << 20)
 
 
