@@ -146,7 +146,7 @@ class ScoreTests:
         curvature, slope = np.empty((count, terms, terms), complex), np.empty((count, terms), complex)
         shared = np.empty((count, terms, len(fit.root)), complex)
         for part in np.array_split(np.arange(count), shared.size // _MOST_ENTRIES + 1):
-            some = replace(new, elements=tuple(new.elements[k] for k in part.tolist()))
+            some = new if len(part) == count else replace(new, elements=tuple(new.elements[k] for k in part))
             left, right = fit.whitened(fit.network.sensitivity_to(some, denoised))
             overlap = (left.T @ own[0]) * (right @ own[1].T) @ fit.root.T
             slope[part] = _spread(some.has_term, fit.slope(left, right) - overlap.conj() @ whitened_gradient)
@@ -194,7 +194,8 @@ class ScoreTests:
         """Elements put in the place of others, the best first, down to those far worse than the fit."""
         topology, new = self._topology, self.candidates
         bridge = np.asarray(topology.beyond.any(axis=1))
-        touch = (topology.ends[:, None, :, None] == new.ends[None, :, None, :]).any(axis=(2, 3))
+        (a, b), (c, d) = topology.ends.T[:, :, None], new.ends.T
+        touch = (a == c) | (a == d) | (b == c) | (b == d)
         spans = topology.beyond[:, new.ends[:, 0]] != topology.beyond[:, new.ends[:, 1]]
         spans &= (topology.phases[:, None] == new.phases[None]).all(axis=2)
         possible = touch & (topology.is_shunt[:, None] == new.is_shunt) & (spans | ~bridge[:, None])

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from streamid._core.arrays import Mask, Reals
+from streamid._core.arrays import Complexes, Mask, Reals
 from streamid._core.errors import InputError
 from streamid._core.frames import MAX_TERMINALS, MISSING, Frames, Terminal, check_kinds, in_order
 
@@ -18,6 +18,7 @@ LARGEST_READING = 1e9
 _SENTINELS = np.array([9999, 9999.9, 9999.99, 9999.999, 99_999, 99_999.9, 999_999, 9_999_999, 99_999_999])
 _SENTINELS = np.concatenate([_SENTINELS, -_SENTINELS, [-32_768, 65_535]])
 _ANGLE_SENTINELS = (-999, 999, -999.9, 999.9, -999.99, 999.99)
+_CELLS_IN_CACHE = 8192
 
 Quantity = Literal["v", "i"]
 Power = Literal["p", "q"]
@@ -31,7 +32,7 @@ class NamesError(InputError):
 def sentinels(values: Reals, is_angle: Mask, is_energy: Mask) -> Mask:
     """Which of a file's numbers, (rows, columns) in its own units, stand for a missing reading."""
     found = np.zeros(values.shape, bool)
-    sizes = np.fmax.reduce(np.abs(values), axis=0, initial=0)
+    sizes = np.fmax(np.fmax.reduce(values, initial=0), -np.fmin.reduce(values, initial=0))
     for columns, marks in ((sizes >= 9999, _SENTINELS), (is_angle & (sizes >= 999), _ANGLE_SENTINELS)):
         if columns.any():
             found[:, columns] |= np.isin(values[:, columns], marks)
@@ -136,19 +137,14 @@ class Layout:
 
     def impossible(self, values: Reals) -> Mask:
         """(rows, channels): where `values`, as for `frames`, has a negative magnitude or a huge number."""
-        count, huge = len(self.channels), np.abs(values) >= LARGEST_READING
+        count, huge = len(self.channels), (values >= LARGEST_READING) | (values <= -LARGEST_READING)
         return np.asarray((values[:, :count] < self._lowest) | huge[:, :count] | huge[:, count:])
 
     def frames(self, time_s: Reals, values: Reals) -> Frames:
         """Frames from `values`, (rows, columns): the magnitudes in V and A, then the angles in degrees."""
         count, size = len(self.channels), len(self.terminals)
         magnitude = values[:, :count]
-        # In place, and with one call for sine and cosine: this is most of the cost of reading a file.
-        phasors = np.zeros(magnitude.shape, complex)
-        np.multiply(values[:, count:], np.pi / 180, out=phasors.imag)
-        with np.errstate(invalid="ignore"):
-            np.exp(phasors, out=phasors)
-            phasors *= magnitude
+        phasors = _rectangular(magnitude, values[:, count:])
         if not -LARGEST_READING < values.min(initial=0) <= values.max(initial=0) < LARGEST_READING:
             usable = np.abs(values) < LARGEST_READING
             phasors[~(usable[:, :count] & usable[:, count:])] = MISSING
@@ -178,6 +174,21 @@ class Layout:
             phasors[:, size + self._meters] = np.where(lacking, MISSING, amperes)
             phasors[:, self._meters] = np.where(np.isnan(volts), MISSING, volts)
         return Frames(time_s, self.terminals, phasors[:, :size], phasors[:, size:])
+
+
+def _rectangular(magnitude: Reals, degrees: Reals) -> Complexes:
+    """By the tangent of half the angle, which NumPy vectorises as it does not the sine and the cosine."""
+    phasors = np.empty(magnitude.shape, complex)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for start in range(0, len(phasors), step := _CELLS_IN_CACHE // len(phasors.T) + 1):
+            rows = slice(start, start + step)
+            tangent = np.tan(degrees[rows] * (np.pi / 360))
+            size_plus_real = 2 * magnitude[rows] / (1 + tangent * tangent)
+            phasors.real[rows], phasors.imag[rows] = (
+                size_plus_real - magnitude[rows],
+                size_plus_real * tangent,
+            )
+    return phasors
 
 
 def _marked(terminal: Terminal, currents: list[Channel], needs_currents: bool) -> Terminal:

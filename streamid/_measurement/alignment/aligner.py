@@ -524,7 +524,7 @@ class Aligner:
     def _emit(self, frames: Frames) -> None:
         self.counts.frames += len(frames)
         # One NaN anywhere spoils the product, and no other test for gaps is as quick.
-        if self._roster.without_current or not cmath.isfinite(np.vdot(frames.v, frames.i)):
+        if self._roster.without_current or not cmath.isfinite(np.vecdot(frames.v, frames.i).sum()):
             absent = np.isnan(frames.v) | self._roster.missing_currents(frames.i)
             self.counts.missing += int(np.logical_or.reduceat(absent, self._roster.bus_starts, axis=1).sum())
         self._output.append(frames)
