@@ -18,14 +18,14 @@ class Partition:
     With `aside`, a grid stays behind its overdue fit until the test has it taken back.
     """
 
-    def __init__(self, aside=None, **settings):
+    def __init__(self, aside=None, for_large=None, **settings):
         self.input, self.outputs, self.state = [], [], {}
-        self.settled, self._aside = 0, aside
+        self.settled, self._threads = 0, {"aside": aside, "for_large": for_large}
         self.restart(**settings)
 
     def restart(self, reference=None, group_offset=0, **settings):
         config, self.service_status = Config(**{"checkpoint_s": 25} | settings), ServiceStatus()
-        self.fleet = Fleet(config, self.service_status, lambda _: reference, aside=self._aside)
+        self.fleet = Fleet(config, self.service_status, lambda _: reference, **self._threads)
         self.shard = Shard(0, self.fleet, Store("group", 0, PART_BYTES), config, self.service_status)
         self.shard.open(self.state, group_offset, len(self.input))
         self.replayed = len(self.input) - self.shard.position

@@ -2,7 +2,7 @@
 
 import random
 import threading
-from concurrent.futures import wait
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 import streamid_sim as sim
@@ -12,7 +12,9 @@ from streamid._io.decoding.batches import encode_batch
 from streamid._service.checkpoints import saver
 from streamid._service.checkpoints.codec import pack
 from streamid._service.reports import Metrics
+from streamid._service.scheduling import pipeline
 from streamid._service.scheduling.refreshes import refresh_some
+from streamid._service.scheduling.threads.engine_steps import stepped
 from streamid._service.scheduling.threads.fit_threads import FitThreads
 from tests.service.harness import frames_of
 from tests.service.partition import Partition
@@ -22,6 +24,14 @@ from tests.service.runs import RATE_HZ, TIE, frames_for, scenario, stream, undis
 @pytest.fixture
 def aside():
     with FitThreads() as executor:
+        yield executor
+
+
+@pytest.fixture
+def for_large(monkeypatch):
+    """On which every grid is watched."""
+    monkeypatch.setattr(pipeline, "LARGE_TERMINALS", 1)
+    with ThreadPoolExecutor(2) as executor:
         yield executor
 
 
@@ -125,8 +135,10 @@ def test_a_silence_follows_the_last_model_even_across_a_crash(aside, gate):
     assert partition.outputs[-1].kind == "stream_stale"
 
 
-def test_any_order_of_fits_and_crashes_gives_the_same_messages(aside):
-    chance, partition, records = random.Random(1), Partition(aside, checkpoint_s=60), stream()
+@pytest.mark.parametrize("are_large", [False, True])
+def test_any_order_of_fits_and_crashes_gives_the_same_messages(aside, for_large, are_large):
+    partition = Partition(aside, for_large if are_large else None, checkpoint_s=60)
+    chance, records = random.Random(1), stream()
     for start in range(0, len(records), 8):
         partition.send(records[start : start + 8])
         for _ in range(chance.randrange(3)):
@@ -139,6 +151,47 @@ def test_any_order_of_fits_and_crashes_gives_the_same_messages(aside):
     assert partition.published == undisturbed(records)
     models = [output.id for output in partition.outputs if output.type == "model"]
     assert [output.model for output in partition.outputs if isinstance(output, Metrics)] == models
+
+
+@pytest.mark.parametrize("stop", ["crash", "hand-over", "failure"])
+def test_a_large_grids_step_holds_up_no_other_grids_alarm(aside, for_large, monkeypatch, stop):
+    first, then = ([seconds(grid, *span) for grid in ("west", "north")] for span in ((0, 79), (79, 88)))
+    partition, may_end = Partition(aside, for_large, checkpoint_s=3600), threading.Event()
+    partition.send(first)
+    work_off(partition)
+
+    def held(engine, *others):
+        if engine is partition.fleet.pipelines["west"].state.engine and not may_end.is_set():
+            assert may_end.wait(60)
+            assert stop != "failure"
+        return stepped(engine, *others)
+
+    monkeypatch.setattr(pipeline, "stepped", held)
+    partition.send(then)
+    work_off(partition, but=["west"])
+    assert (alarms(partition), partition.settled) == (["north"], len(first))
+    may_end.set()
+    if stop != "crash":
+        partition.commit(save_all=True)
+    partition.restart()
+    work_off(partition)
+    if stop == "failure":
+        assert partition.published["west", "event"][-1]["cause"] == "failure"
+    else:
+        assert partition.published == undisturbed(first + then)
+
+
+def test_a_large_grid_stands_still_while_its_state_is_copied(aside, for_large):
+    partition, may_end = Partition(aside, for_large, checkpoint_s=3600), threading.Event()
+    partition.send([seconds("north", 0, 79)])
+    work_off(partition)
+    engine = partition.fleet.pipelines["north"].state.engine
+    copy = partition.fleet.pipelines["north"].copied(lambda: may_end.wait(60) and engine.figures()["frames"])
+    partition.send([seconds("north", 79, 88)])
+    refresh_some([partition.fleet], turn_s=0.05)
+    may_end.set()
+    work_off(partition)
+    assert (copy(), alarms(partition)) == (79 * RATE_HZ, ["north"])
 
 
 @pytest.mark.parametrize("ends", ["never", "in time", "after a silence"])

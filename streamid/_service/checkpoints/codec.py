@@ -38,7 +38,10 @@ def pack(flat: Flat) -> bytes:
     line = json.dumps(table, separators=(",", ":"), check_circular=False).encode() + b"\n"
     size = len(line) + sum(table["stretches"])
     # A few copies of a checkpoint would set the process's peak memory, so none is kept longer than needed.
-    packed = pa.compress(b"".join([line, *(s.data for s in flat.stretches)]), "zstd", asbytes=True)
+    # NumPy joins them without the interpreter's lock.
+    packed = pa.compress(
+        np.concatenate([np.frombuffer(line, np.uint8), *flat.stretches]).data, "zstd", asbytes=True
+    )
     return seal(versions.VERSION, _SIZE.pack(size), packed)
 
 

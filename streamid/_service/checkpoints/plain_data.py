@@ -7,6 +7,7 @@ one that is not finite, and `$dict` for the pairs of a dict that has such a key 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +29,11 @@ class Flat:
 
 
 def flatten(data: object) -> Flat:
+    return outlined(data)()
+
+
+def outlined(data: object) -> Callable[[], Flat]:
+    """As `flatten`, but the arrays are copied only when the result is called, which another thread may do."""
     arrays: dict[int, tuple[int, NDArray[Any]]] = {}
 
     def written(item: Any) -> Any:
@@ -50,8 +56,12 @@ def flatten(data: object) -> Flat:
         raise UnstorableError(f"the state holds a {kind.__name__} that is not plain, and so cannot be stored")
 
     root = written(data)
-    described, stretches = pack_arrays([array for _, array in arrays.values()])
-    return Flat({"data": root, "arrays": described}, stretches)
+
+    def copied() -> Flat:
+        described, stretches = pack_arrays([array for _, array in arrays.values()])
+        return Flat({"data": root, "arrays": described}, stretches)
+
+    return copied
 
 
 def rebuild(flat: Flat) -> Any:

@@ -10,7 +10,7 @@ from concurrent.futures import Future
 from streamid._core.settings import Method, Settings
 from streamid._service.checkpoints.checkpoint import Checkpoint
 from streamid._service.checkpoints.codec import pack
-from streamid._service.checkpoints.plain_data import Flat, flatten
+from streamid._service.checkpoints.plain_data import Flat, outlined
 from streamid._service.checkpoints.store import Store, Write
 from streamid._service.configuration.config import Config
 from streamid._service.logs import log
@@ -35,9 +35,9 @@ def longest_unsaved_s(config: Config, settings: Settings) -> float:
     return config.checkpoint_s
 
 
-def _timed_pack(flat: Flat) -> Timed:
+def _timed_pack(flat: Callable[[], Flat]) -> Timed:
     started_s = time.perf_counter()
-    return Timed(pack(flat), time.perf_counter() - started_s)
+    return Timed(pack(flat()), time.perf_counter() - started_s)
 
 
 class Saver:
@@ -111,7 +111,8 @@ class Saver:
         try:
             checkpoint = self._checkpoint(grid)
             if fleet.aside and not (at_once or both_slots or overtaken):
-                self._packing[grid] = offset, fleet.aside.submit(_timed_pack, flatten(checkpoint._asdict()))
+                flat = fleet.pipelines[grid].copied(outlined(checkpoint._asdict()))
+                self._packing[grid] = offset, fleet.aside.submit(_timed_pack, flat)
                 return []
             return self._store.checkpoint(grid, checkpoint, both_slots)
         except Exception:

@@ -77,6 +77,7 @@ class Lease:
             forward_bytes,
             around.work.aside,
             around.archiving,
+            around.work.for_large,
         )
         store = Store(config.consumer_group, partition, limit_bytes[Topic.STATE])
         self.shard = Shard(partition, self.fleet, store, config, around.service_status, topic_id)

@@ -11,7 +11,7 @@ from concurrent.futures import Executor, Future
 from contextlib import suppress
 from functools import partial
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from streamid._core.caching import cached_property
 from streamid._core.errors import InputError
@@ -30,7 +30,6 @@ from streamid._service.reports import Keyless, Output, Rejection, has_event
 from streamid._service.scheduling.operator_commands import LONGEST_COMMAND_BYTES, Command, command_in
 from streamid._service.scheduling.pipeline import Pipeline
 from streamid._service.scheduling.relayed import Origin, Relayed
-from streamid._service.scheduling.threads.fit_threads import Timed
 from streamid._service.status import ServiceStatus
 
 EXCERPT_BYTES = 200
@@ -62,7 +61,8 @@ class Fleet:
 
     With `aside`, the fits run on that executor while the grids are watched. A grid whose fit has not ended
     by its adoption stays `behind` until `take_back` finds that it has. A grid among many stays
-    `behind` too while it is `resting`, until `wake` gives it its turn.
+    `behind` too while it is `resting`, until `wake` gives it its turn. A large grid is watched on
+    `for_large`, and waits for that as for a fit.
     """
 
     def __init__(
@@ -73,6 +73,7 @@ class Fleet:
         forward_bytes: int | None = None,
         aside: Executor | None = None,
         archiving: Archiving | None = None,
+        for_large: Executor | None = None,
     ) -> None:
         self.outbox: list[Output] = []
         self.pipelines: dict[str, Pipeline] = {}
@@ -86,7 +87,7 @@ class Fleet:
         self._status = service_status
         self._references = references
         self._forward_bytes = forward_bytes
-        self.aside = aside
+        self.aside, self._for_large = aside, for_large
         self._archiving = archiving or Archiving(config, service_status.figures)
         self._heard_at_s: dict[str, float] = {}
         self._unshown: set[str] = set()
@@ -119,8 +120,8 @@ class Fleet:
         return [one for one in pipelines if not (one.overdue and one.overdue.is_long)]
 
     @property
-    def overdue(self) -> list[Future[Timed]]:
-        """The fits that grids have stopped for."""
+    def overdue(self) -> list[Future[Any]]:
+        """The work on other threads that grids have stopped for."""
         return [started.future for grid in self.stalled if (started := self.pipelines[grid].overdue)]
 
     def take(self, records: Iterable[Record], now_s: float) -> None:
@@ -167,6 +168,14 @@ class Fleet:
                 self._guarded(pipeline, pipeline.step, records)
             self._watch(grid, records)
 
+    def end_step(self, grid: str) -> None:
+        """Wait for a step that is under way on another thread, so that the grid can be saved or changed."""
+        if (pipeline := self.pipelines.get(grid)) and pipeline.is_stepping:
+            self._guarded(pipeline, pipeline.step, self.behind[grid])
+            if not pipeline.behind:
+                del self.behind[grid]
+                self.resting.pop(grid, None)
+
     def show(self) -> None:
         """Bring the status up to date. With `aside`, only a grid's messages do that at once."""
         for grid in list(self._unshown):
@@ -194,7 +203,9 @@ class Fleet:
 
     def restore(self, grid: str, snapshot: Snapshot | None, now_s: float) -> None:
         """Take a grid in, with its stored state or as a new one."""
-        pipeline = Pipeline(grid, self._config, self._references(grid), snapshot, self._archiving, self.aside)
+        pipeline = Pipeline(
+            grid, self._config, self._references(grid), snapshot, self._archiving, self.aside, self._for_large
+        )
         self._status.grids[grid] = pipeline.view()
         self.pipelines[grid], self._heard_at_s[grid] = pipeline, now_s
         if pipeline.behind:
@@ -228,6 +239,7 @@ class Fleet:
     def _once(self, grid: str, step: Callable[[], list[Output] | None]) -> None:
         """A step that reading the records again would not repeat."""
         self.unrepeatable.add(grid)
+        self.end_step(grid)
         self._guarded(self.pipelines[grid], step)
         self._watch(grid, ())
         self._show(self.pipelines[grid])
@@ -311,7 +323,7 @@ class Fleet:
             self._gather(grid, accepted)
             if self._take_turns:
                 self._guarded(pipeline, pipeline.look_out, accepted)
-            self._rest_or_watch(grid, accepted, has_rested=pipeline.state.engine.busy)
+            self._rest_or_watch(grid, accepted, has_rested=pipeline.is_busy)
 
     def _rest_or_watch(self, grid: str, records: Sequence[Record], *, has_rested: bool) -> None:
         pipeline = self.pipelines[grid]

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
-from concurrent.futures import Executor, Future
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, wait
 from statistics import median
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from streamid._core.frames import Frames
 from streamid._core.ids import stable_id
 from streamid._core.messages import EventKind, Message, Model
 from streamid._core.settings import Method
-from streamid._engine.contract import Job, Snapshot
+from streamid._engine.contract import Snapshot
 from streamid._engine.control_room.switch_report import SwitchReport
 from streamid._engine.sequencer import Sequencer
 from streamid._io.decoding.json_readings import Reading
@@ -35,7 +34,9 @@ from streamid._service.scheduling.intake.admission import FalseStartError, admit
 from streamid._service.scheduling.intake.held_batches import HeldBatches
 from streamid._service.scheduling.intake.meter_bypass import MeterBypass
 from streamid._service.scheduling.lookout import Lookout
-from streamid._service.scheduling.threads.fit_threads import Timed, rush, timed
+from streamid._service.scheduling.threads.engine_steps import Started, Step, stepped
+from streamid._service.scheduling.threads.fit_threads import Result, rush, timed
+from streamid._service.scheduling.threads.precedence import pressing
 from streamid._service.scheduling.waiting import Waiting
 from streamid._service.status import GridView
 
@@ -44,29 +45,18 @@ STALE_STEPS = 3
 STALE_METERS_S = 2 * DAY_S
 # The stream time that the slowest fit, one with smart meters, is given.
 LONGEST_ADOPTION_S = 60.0
-# Several times a refresh of a small grid.
-QUICK_FIT_S = 0.1
+# From these sizes on, one verdict would hold up the other grids' alarms for a tenth of a second or more.
+LARGE_TERMINALS, LARGE_ELEMENTS = 100, 1000
 # 10 s of a 33-bus feeder. More than that is a backlog, and is watched at once.
 MOST_RESTING_PHASORS = 1 << 14
-
-
-class Started(NamedTuple):
-    """A fit that another thread has been given, and when, on a monotonic clock."""
-
-    job: Job
-    future: Future[Timed]
-    at_s: float
-
-    @property
-    def is_long(self) -> bool:
-        return self.future.running() and time.monotonic() - self.at_s > QUICK_FIT_S
 
 
 class Pipeline:
     """`accept` aligns input, and its frames wait until `step` or `advance` gives them to the engine.
 
     A fit runs `aside` from the moment that it is asked for; without that executor, here when it is due.
-    A `snapshot` may be taken between any two calls.
+    A large grid's engine runs on the executor `for_large`, so each of its steps takes two calls. A
+    `snapshot` may be taken between any two calls, unless it `is_stepping`.
     """
 
     def __init__(
@@ -77,6 +67,7 @@ class Pipeline:
         snapshot: Snapshot | None = None,
         archiving: Archiving | None = None,
         aside: Executor | None = None,
+        for_large: Executor | None = None,
     ) -> None:
         self.grid = grid
         self._config, self._archiving, self._aside = config, archiving or Archiving(config, {}), aside
@@ -85,6 +76,9 @@ class Pipeline:
         self._bypass, self._observer = MeterBypass(self.state), Observer(self._reference)
         self._engine_figures = self.state.engine.figures()
         self._started: Started | None = None
+        self._for_large = for_large
+        self._stepping: Started | None = None
+        self._copying: Started | None = None
         self._lookout, self._held = Lookout(), HeldBatches()
         self._engine_offset = 0  # of the frames that the engine was last given
         self._stopwatch, self._record_age_s, self._has_failed = Stopwatch(self._stages()), 0.0, False
@@ -93,22 +87,31 @@ class Pipeline:
     @property
     def behind(self) -> bool:
         """Whether some aligned frames have not given their outputs yet."""
-        return self.state.engine.busy or bool(self.state.waiting)
+        return self.is_busy or bool(self.state.waiting)
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether the engine has frames in hand."""
+        return self.is_stepping or self.state.engine.busy
+
+    @property
+    def is_stepping(self) -> bool:
+        return self._stepping is not None
 
     @property
     def behind_from(self) -> int:
         """An offset before which every record has given its outputs."""
-        return self._engine_offset if self.state.engine.busy else self.state.waiting.first_offset
+        return self._engine_offset if self.is_busy else self.state.waiting.first_offset
 
     @property
     def overdue(self) -> Started | None:
-        """The fit that the engine has stopped for."""
-        return self._started if self.state.engine.stalled else None
+        """What the grid waits for: its engine's step, a copy of its state, or a fit."""
+        return self._stepping or self._copying or (self._started if self.state.engine.stalled else None)
 
     @property
     def can_step(self) -> bool:
         """Whether `step` has something to do, and would not wait for another thread."""
-        return overdue.future.done() if (overdue := self.overdue) else self.behind
+        return self.behind and (not (overdue := self.overdue) or overdue.future.done())
 
     @property
     def may_rest(self) -> bool:
@@ -159,6 +162,14 @@ class Pipeline:
         self._align_held()
         return self.state.snapshot()
 
+    def copied(self, copy: Callable[[], Result]) -> Callable[[], Result]:
+        """Makes a `copy` of a snapshot before the engine goes on, and gives the way to fetch it."""
+        if (thread := self._own_thread) is None:
+            made = copy()
+            return lambda: made
+        self._copying = Started(None, future := thread.submit(copy), time.monotonic())
+        return future.result
+
     def _align_held(self) -> None:
         for batch in self._held.take(self.state) if self._held.phasors else ():
             self._accept(batch.frames, batch.offset, batch.sent_s)
@@ -190,20 +201,24 @@ class Pipeline:
 
     def look_out(self) -> None:
         """Glance at the newest frames that wait."""
-        if self.state.waiting:
+        if self.state.waiting and not self.is_stepping:
             self._lookout.look(self.state.engine, self._held.newest or self.state.waiting.newest)
         self._rush_if_stirred()
 
     def step(self) -> list[Output]:
         """Take the engine up to its next adoption, with the fit that it stopped for or with new frames."""
+        if stepping := self._stepping:
+            self._stepping = None
+            return self._after_step(stepping.future.result())
+        if self._copying:
+            wait([self._copying.future])
+            self._copying = None
+            return []
         self._align_held()
-        engine, frames, fit = self.state.engine, None, Timed(None, 0.0)
+        engine, frames, fit = self.state.engine, None, None
         messages: list[Message] = []
         if stalled := engine.stalled and engine.job:
             fit = self._started.future.result() if self._started else timed(stalled)
-        started_s = time.perf_counter()
-        if stalled:
-            messages += engine.adopt(fit.result)
         elif not engine.busy:
             self._engine_offset = self.state.waiting.first_offset
             if report := self.state.waiting.take_report():
@@ -211,21 +226,26 @@ class Pipeline:
                 return []
             if self.state.waiting.take_restart():
                 messages += self._start_again()
-                engine = self.state.engine
             elif readings := self.state.waiting.take_readings():
                 messages += self._add_readings(readings)
             elif (frames := self.state.waiting.take(self.state.settings.refresh_s)) is None:
                 engine.close()
             else:
                 messages += self._offer(frames)
-        messages += [*engine.advance(), *self._silence()]
+        if thread := self._own_thread:
+            future = thread.submit(pressing()(stepped), self.state.engine, fit, frames, messages)
+            self._stepping = Started(None, future, time.monotonic())
+            return []
+        return self._after_step(stepped(self.state.engine, fit, frames, messages))
+
+    def _after_step(self, step: Step) -> list[Output]:
+        messages, self._engine_figures = [*step.messages, *self._silence()], step.figures
         self._start_fit()
         self._lookout.stepped(self.behind)
         self._rush_if_stirred()
-        self._engine_figures = engine.figures()
-        if self._engine_figures["armed"]:
+        if step.figures["armed"]:
             self.state.was_watched = not self._is_slow
-        self._observer.pushed(frames, self._engine_figures, fit.seconds + time.perf_counter() - started_s)
+        self._observer.pushed(step.frames, step.figures, step.seconds)
         return self._outputs(messages)
 
     def advance(self) -> list[Output]:
@@ -302,6 +322,11 @@ class Pipeline:
     def view(self) -> GridView:
         self._align_held()
         return self._observer.view(self.state.model, self._figures(), self._progress())
+
+    @property
+    def _own_thread(self) -> Executor | None:
+        terminals, elements = len(self.state.aligner.terminals), len(self._reference.network.elements)
+        return self._for_large if terminals >= LARGE_TERMINALS or elements >= LARGE_ELEMENTS else None
 
     @property
     def _is_slow(self) -> bool:

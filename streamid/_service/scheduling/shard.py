@@ -220,6 +220,8 @@ class Shard:
             return None
         heard = {output.grid for output in fleet.outbox if not isinstance(output, Keyless)}
         fleet.unrepeatable |= {grid for grid in self.cursors if grid in heard or grid in due}
+        for grid in due | fleet.unrepeatable:
+            fleet.end_step(grid)
         erased = {grid: self.cursors.get(grid, {}) for grid in fleet.unrepeatable - fleet.pipelines.keys()}
         saved = saver.save(due | fleet.unrepeatable, self.position, save_all, now_s)
         for grid in self._leaving:
