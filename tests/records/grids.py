@@ -98,19 +98,25 @@ def misses(model, plant):
     return np.array(found)
 
 
+def lines_between(model, start, end):
+    """Those on the one path between two buses of a radial grid."""
+    closed = [one for one in model.switches if one.closed]
+    # A fused line is among the switches too, and must count as a line.
+    branches = {frozenset((one.from_, one.to)): [] for one in (*model.transformers, *closed)}
+    branches |= {frozenset((line.from_, line.to)): [line] for line in model.lines}
+    opened = {frozenset((one.from_, one.to)) for one in model.switches if not one.closed}
+    paths, reached = {start: []}, [start]
+    for bus in reached:
+        for ends, lines in branches.items():
+            if bus in ends and ends not in opened:
+                for other in ends - paths.keys():
+                    paths[other] = paths[bus] + lines
+                    reached.append(other)
+    return paths[end]
+
+
 def path_error(model, plant, start, end):
-    """Of the sum of the lines' impedances from one bus of a radial grid out to another, as a share."""
-    joints = {(one.to, one.from_) for one in model.transformers}
-    joints |= {
-        ends for one in model.switches if one.closed for ends in ((one.to, one.from_), (one.from_, one.to))
-    }
-    feeding, ours, true, passed = {line.to: line for line in model.lines}, 0, 0, set()
-    while end != start:
-        passed.add(end)
-        if line := feeding.get(end):
-            ours, true = (
-                ours + complex(line.r_ohm, line.x_ohm),
-                true + positive_sequence(plant.impedance_ohm(line.name)),
-            )
-        end = line.from_ if line else next(near for far, near in joints if far == end and near not in passed)
-    return abs(ours / true - 1)
+    """Of the sum of the lines' impedances between two buses of a radial grid, as a share."""
+    lines = lines_between(model, start, end)
+    true = sum(positive_sequence(plant.impedance_ohm(line.name)) for line in lines)
+    return abs(sum(complex(line.r_ohm, line.x_ohm) for line in lines) / true - 1)

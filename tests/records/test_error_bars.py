@@ -5,7 +5,7 @@ import pytest
 from streamid_sim import circuits
 from streamid_sim.circuits import TOWN, LoadStep, Open
 
-from tests.records.grids import Run, misses
+from tests.records.grids import Run, lines_between, misses, path_error
 
 # The bank is at bus 12, where the records have no three-phase load.
 BANK = "capacitor.cap_north"
@@ -36,3 +36,12 @@ def test_a_motor_that_the_records_lack_bends_no_line(seed):
 def test_a_conductor_of_thrice_the_recorded_resistance_is_in_the_first_ready_model(seed):
     plant = circuits.as_built(TOWN.master, seed, conductors={"line.l7": "oh3_70"})
     assert_within_error_bars(Run.of(TOWN, 45, seed=seed, plant=plant))
+
+
+def test_a_path_past_a_regulator_switches_and_fused_laterals_is_corrected(tmp_path):
+    """Fused laterals leave from the regulator's bus 10 and the switch's bus 20, and are no part of it."""
+    run = Run.of(circuits.random_circuit(tmp_path, 120, 2, pmus=6), 900, seed=2)
+    model = run.models[-1]
+    trunk = [f"line.l{bus}" for bus in (1, 2, 3, 4, 9, 16, 17, 18, 19, 21, 22)]
+    assert [line.name for line in lines_between(model, "0", "42")] == trunk
+    assert path_error(model, run.plant, "0", "42") < 0.02
