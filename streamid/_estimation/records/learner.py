@@ -11,7 +11,6 @@ import numpy as np
 from streamid._core.arrays import Indices, Mask, Reals
 from streamid._estimation.records.corrected_model import CorrectedModel, Evidence
 from streamid._estimation.records.fitting.fisher_scoring import JointFit
-from streamid._estimation.records.fitting.foreign_steps import are_foreign
 from streamid._estimation.records.fitting.step_likelihood import StepFit
 from streamid._estimation.records.fitting.step_model import StepModel
 from streamid._estimation.records.tap_tracking import at_taps, held_positions, referral
@@ -165,7 +164,7 @@ class Learned:
         volts = at.is_voltage & at.per_part(np.abs(at.z) > at.magnitudes / 2)
         relative = steps[:, volts] / at.per_part(at.magnitudes)[volts]
         is_calm = (relative**2).sum(axis=1) < _SAG**2 * max(volts.sum() / 2, 1)
-        steps = steps[is_calm & ~are_foreign(model, steps)]
+        steps = steps[is_calm & ~model.foreign_steps.among(steps)]
         if not (self.model.evidence.steps and len(steps)):
             return np.asarray(steps)
         unexplained = model.unexplained(steps)

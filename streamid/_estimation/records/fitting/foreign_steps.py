@@ -6,10 +6,12 @@ to one of them to nothing. A step of a few hundred kVA outweighs all others, so 
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from streamid._core.arrays import Complexes, Mask, Reals
-from streamid._estimation.records.fitting.step_model import StepModel
+from streamid._core.arrays import Complexes, Indices, Mask, Reals
+from streamid._core.caching import cached_property
 from streamid._estimation.records.unknowns.linearisation import Linearisation
 from streamid._network.elements import GROUND, Capacitor
 
@@ -17,54 +19,83 @@ from streamid._network.elements import GROUND, Capacitor
 _ODDS = 10.0
 
 
-def are_foreign(model: StepModel, steps: Reals) -> Mask:
-    """(rows,), of successive steps (rows, m)."""
-    whitened = steps @ model.whitener.matrix.T
-    return _of_banks(model, whitened) | _of_unrecorded_loads(model, whitened)
+@dataclass(frozen=True, eq=False)
+class ForeignSteps:
+    """Of a step model with this `whitener`, whose columns `of_loads` are each cluster's P and then its Q.
 
-
-def _answers(at: Linearisation, bus: str, conductors: list[int]) -> tuple[Complexes, Complexes]:
-    """The voltages (c,) of some conductors, and A (m, c): currents i into them read as Re A i."""
-    nodes = [at.channels.equations.nodes[bus, conductor] for conductor in conductors]
-    return at.point.x[nodes], at.response.view(complex)[:, nodes].conj()
-
-
-def _of_banks(model: StepModel, whitened: Reals) -> Mask:
-    """A bank's switching is gathered until it is confirmed, which a brief one never is.
-
-    The size of its jump is known, so it is found even if a load steps with it. It falls within a block, and
-    is shared between the steps on either side.
+    A *place* is where a load could be: a cluster of recorded ones, a bus between the meters, or one conductor
+    of such a bus. Only a few numbers are kept for each, since every grid holds them between its refreshes.
     """
-    at, pairs = model.directions.at, np.pad(whitened, ((1, 0), (0, 0))) + np.pad(whitened, ((0, 1), (0, 0)))
-    switched = np.zeros(len(pairs), bool)
-    for bank in at.channels.network.all(Capacitor).values():
-        conductors = np.array(bank.port.conductors)
-        own = conductors != GROUND
-        volts, answers = _answers(at, bank.port.bus, conductors[own].tolist())
-        jump = model.whitener.matrix @ (answers @ (bank.y_s[np.ix_(own, own)] @ volts)).real
-        switched |= np.abs(pairs @ jump) - jump @ jump / 2 > _ODDS
-    return switched[1:] | switched[:-1]
 
+    at: Linearisation
+    whitener: Reals
+    of_loads: Reals
 
-def _of_unrecorded_loads(model: StepModel, whitened: Reals) -> Mask:
-    """A load at some bus between the meters explains most of the step, and no recorded one does as well."""
-    at, squares = model.directions.at, (whitened**2).sum(axis=1)
-    buses = sorted({bus for section in at.corrections.backbone.sections for bus in section.ends})
-    # The usual movements and noise give one square for each reading, so no smaller step is mostly one load's.
-    foreign, clusters = squares > 2 * whitened.shape[1], len(model.variances.slants) // 2
-    if not (foreign.any() and buses and clusters):
-        return np.zeros(len(foreign), bool)
+    def among(self, steps: Reals) -> Mask:
+        """(rows,), of successive steps (rows, m)."""
+        whitened = steps @ self.whitener.T
+        return self._of_banks(whitened) | self._of_unrecorded_loads(whitened)
 
-    def most_explained(planes: Reals) -> Reals:
-        """By the P and Q of one of some places (places, m, 2)."""
-        bases = np.linalg.qr(model.whitener.matrix @ planes)[0]
-        return np.asarray(((whitened[foreign] @ bases) ** 2).sum(axis=2).max(axis=0))
+    def _answers(self, nodes: Indices) -> Complexes:
+        """A (m, nodes): currents i into them read as Re A i."""
+        return np.asarray(self.at.response.view(complex).take(nodes, axis=1).conj())
 
-    places = []
-    for bus in buses:
-        volts, answers = _answers(at, bus, list(at.channels.network.conductors[bus]))
-        places += [answers @ volts, *(answers * volts).T]
-    anywhere = most_explained(np.array(places)[..., None].view(float))
-    recorded = most_explained(np.stack(np.split(model.directions.columns[:, : 2 * clusters].T, 2), axis=2))
-    foreign[foreign] = (anywhere > squares[foreign] / 2) & ((anywhere - recorded) / 2 > _ODDS)
-    return np.asarray(foreign)
+    @cached_property
+    def _jumps(self) -> Reals:
+        """(whitened readings, banks)"""
+        channels, jumps = self.at.channels, []
+        for bank in channels.network.all(Capacitor).values():
+            conductors = np.array(bank.port.conductors)
+            own = conductors != GROUND
+            nodes = np.array([channels.equations.nodes[bank.port.bus, k] for k in conductors[own].tolist()])
+            jumps.append((self._answers(nodes) @ (bank.y_s[np.ix_(own, own)] @ self.at.point.x[nodes])).real)
+        return self.whitener @ np.reshape(jumps, (-1, self.whitener.shape[1])).T
+
+    def _of_banks(self, whitened: Reals) -> Mask:
+        """A bank's switching is gathered until it is confirmed, which a brief one never is.
+
+        The size of its jump is known, so it is found even if a load steps with it. It falls within a block,
+        and is shared between the steps on either side.
+        """
+        along = np.zeros((len(whitened) + 2, self._jumps.shape[1]))
+        along[1:-1] = whitened @ self._jumps
+        switched = (np.abs(along[1:] + along[:-1]) - (self._jumps**2).sum(axis=0) / 2 > _ODDS).any(axis=1)
+        return np.asarray(switched[1:] | switched[:-1])
+
+    @cached_property
+    def _nodes(self) -> tuple[Indices, Indices]:
+        """Those of the buses between the meters, and where each bus's begin among them."""
+        channels = self.at.channels
+        buses = sorted({bus for section in self.at.corrections.backbone.sections for bus in section.ends})
+        nodes = [channels.equations.nodes[bus, k] for bus in buses for k in channels.network.conductors[bus]]
+        return np.array(nodes), np.cumsum([0, *(len(channels.network.conductors[bus]) for bus in buses[:-1])])
+
+    def _planes(self, weights: Reals) -> Reals:
+        """(places, rows, 2): how the P and Q of each place, the clusters first, move some weighted sums
+        (rows, m) of the readings."""
+        nodes, starts = self._nodes
+        of_nodes = (weights @ self._answers(nodes).view(float)).view(complex) * self.at.point.x[nodes]
+        of_loads, clusters = weights @ self.of_loads, self.of_loads.shape[1] // 2
+        of_clusters = of_loads[:, :clusters] + 1j * of_loads[:, clusters:]
+        planes = np.concatenate([of_clusters, np.add.reduceat(of_nodes, starts, axis=1), of_nodes], axis=1)
+        return np.asarray(planes[..., None].view(float).swapaxes(0, 1))
+
+    @cached_property
+    def _covariances(self) -> Reals:
+        """(places, 2, 2): of the P and Q that are fitted to a step. A place without supply has none."""
+        planes = self._planes(self.whitener)
+        return np.asarray(np.linalg.pinv(planes.swapaxes(1, 2) @ planes, hermitian=True))
+
+    def _of_unrecorded_loads(self, whitened: Reals) -> Mask:
+        """A load at a bus between the meters explains most of the step, and no recorded one does as well."""
+        squares, clusters = (whitened**2).sum(axis=1), self.of_loads.shape[1] // 2
+        # The usual movements and noise give one square for each reading: no smaller step is mostly one
+        # load's.
+        foreign = squares > 2 * whitened.shape[1]
+        if not (foreign.any() and clusters and self.at.corrections.backbone.sections):
+            return np.zeros(len(foreign), bool)
+        pulls = self._planes(whitened[foreign] @ self.whitener)
+        explained = (pulls @ self._covariances * pulls).sum(axis=2)
+        recorded, anywhere = explained[:clusters].max(axis=0), explained[clusters:].max(axis=0)
+        foreign[foreign] = (anywhere > squares[foreign] / 2) & ((anywhere - recorded) / 2 > _ODDS)
+        return np.asarray(foreign)

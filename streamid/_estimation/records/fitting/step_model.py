@@ -15,6 +15,7 @@ from scipy import sparse
 
 from streamid._core.arrays import Indices, Mask, Reals
 from streamid._core.caching import cached_property
+from streamid._estimation.records.fitting.foreign_steps import ForeignSteps
 from streamid._estimation.records.gaussian import Whitener
 from streamid._estimation.records.unknowns.linearisation import Linearisation
 from streamid._network.nodal import Sparse
@@ -272,6 +273,11 @@ class StepModel:
     @cached_property
     def whitener(self) -> Whitener:
         return self.directions.at.regressors.whitener(self.covariance)
+
+    @cached_property
+    def foreign_steps(self) -> ForeignSteps:
+        of_loads = self.directions.columns[:, : len(self.variances.slants)]
+        return ForeignSteps(self.directions.at, self.whitener.matrix, of_loads)
 
     @cached_property
     def prior_gradient(self) -> Reals:
