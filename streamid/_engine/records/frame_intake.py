@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import cmath
 from collections import Counter
-from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from streamid._core.arrays import Complexes, Indices, Mask, Reals
+from streamid._core.copying import shallow_copy
 from streamid._core.frames import MISSING, Frames, Terminal
 from streamid._detection.limits import Limits
 from streamid._detection.sensors.presence import Presence
@@ -70,7 +70,9 @@ class Intake:
 
     def ahead(self) -> Intake:
         """A copy, to take frames that may have to be given back. Taking replaces arrays and alters none."""
-        return Intake(self.terminals, copy(self.presence), self.pattern, self.last, self.newest, self.errors)
+        return Intake(
+            self.terminals, shallow_copy(self.presence), self.pattern, self.last, self.newest, self.errors
+        )
 
     def parts_of(self, devices: set[str]) -> Mask:
         return np.tile(np.repeat([terminal.bus in devices for terminal in self.terminals], 2), 2)
