@@ -36,7 +36,7 @@ from streamid._service.scheduling.intake.meter_bypass import MeterBypass
 from streamid._service.scheduling.lookout import Lookout
 from streamid._service.scheduling.threads.engine_steps import Started, Step, stepped
 from streamid._service.scheduling.threads.fit_threads import Result, rush, timed
-from streamid._service.scheduling.threads.precedence import pressing
+from streamid._service.scheduling.threads.precedence import foremost
 from streamid._service.scheduling.waiting import Waiting
 from streamid._service.status import GridView
 
@@ -233,7 +233,7 @@ class Pipeline:
             else:
                 messages += self._offer(frames)
         if thread := self._own_thread:
-            future = thread.submit(pressing()(stepped), self.state.engine, fit, frames, messages)
+            future = thread.submit(foremost()(stepped), self.state.engine, fit, frames, messages)
             self._stepping = Started(None, future, time.monotonic())
             return []
         return self._after_step(stepped(self.state.engine, fit, frames, messages))

@@ -31,9 +31,9 @@ def wake_some(fleets: Sequence[Fleet], due_s: float, turn_s: float = TURN_S) -> 
 def refresh_some(fleets: Sequence[Fleet], turn_s: float = TURN_S) -> None:
     """Adopt overdue fits as they end, until the time is up or an alarm may be waiting."""
     until_s = time.monotonic() + turn_s
-    while overdue := [fit for fleet in fleets for fit in fleet.overdue]:
-        wait(overdue, max(until_s - time.monotonic(), 0), FIRST_COMPLETED)
+    while any(fleet.stalled for fleet in fleets):
         for fleet in fleets:
             fleet.take_back()
         if any(fleet.has_event or fleet.next_turn_s <= 0 for fleet in fleets) or time.monotonic() >= until_s:
             return
+        wait([fit for fleet in fleets for fit in fleet.overdue], until_s - time.monotonic(), FIRST_COMPLETED)

@@ -40,6 +40,15 @@ def pressing() -> Iterator[None]:
                 _changed.notify_all()
 
 
+@contextmanager
+def foremost() -> Iterator[None]:
+    """For work that never pauses, and that holds up neither a later rushed fit nor, for long, any other."""
+    work = Background()
+    work.rush(is_awaited=True)
+    with work.running():
+        yield
+
+
 class Background:
     """A piece of work that pauses at each `give_way`: for pressing work, and for other background work that
     is rushed or began later, unless that has turned out to be long.
