@@ -20,7 +20,7 @@ from streamid._core.arrays import Complexes, Reals
 from streamid._core.errors import InputError
 from streamid._core.frames import MISSING, PHASES, Frames, Terminal
 from streamid._io.decoding.column_layout import ActiveOnly, VoltageOnly, no_current, no_reactive_power
-from streamid._io.decoding.columns import to_seconds
+from streamid._io.decoding.columns import TICKS_PER_S, to_seconds, unix_seconds
 from streamid._io.decoding.ipc import open_stream
 from streamid._io.decoding.json_readings import MAX_NUMBER, MAX_TIME_S, bus_name
 from streamid._io.decoding.stencils import Stencil, Stencils, place_of
@@ -110,16 +110,21 @@ def _table_stencil(table: pa.Table, data: bytes, needs_currents: bool) -> Stenci
     time_place, *places = (place_of(column, data) for column in (times, *columns))
     if time_place is None or None in places:
         return None
+    stamp_ticks_per_s = pa.types.is_timestamp(kind) and TICKS_PER_S[kind.unit]
     number = np.dtype(columns[0].type.to_pandas_dtype())
     cells = np.array(places) // number.itemsize + np.arange(rows)[:, None]
 
-    def read(data: bytes) -> Frames:
+    def seconds(data: bytes) -> Reals:
+        if stamp_ticks_per_s:  # the usual kind, for which Arrow would be a third of the work
+            return unix_seconds(np.frombuffer(data, np.int64, rows, time_place), stamp_ticks_per_s)
         times = pa.Array.from_buffers(kind, rows, [None, pa.py_buffer(data)[time_place:]])
+        return to_seconds(times, name, plan.time.ticks_per_s)
+
+    def read(data: bytes) -> Frames:
         values = (
             np.frombuffer(data, number, len(data) // number.itemsize).take(cells).astype(float, copy=False)
         )
-        time_s = to_seconds(times, name, plan.time.ticks_per_s)
-        return plan.layout.frames(time_s, values if plan.factors is None else values * plan.factors)
+        return plan.layout.frames(seconds(data), values if plan.factors is None else values * plan.factors)
 
     return read
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 from streamid._core.arrays import Mask, Reals
 from streamid._core.errors import InputError
 
-_TICKS_PER_S = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+TICKS_PER_S = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 # From 1973 to the year 5000, the size of a Unix time tells its unit.
 _UNIT_STARTS = np.array([1e11, 1e14, 1e17])
 _UNIT_TICKS = np.array([1, 10**3, 10**6, 10**9])
@@ -127,7 +127,7 @@ def to_seconds(column: pa.Array[Any], name: str, ticks_per_s: int | None = None)
     if not len(column):
         return np.empty(0)
     if pa.types.is_timestamp(kind):
-        return unix_seconds(column.view(pa.int64()).to_numpy(), _TICKS_PER_S[kind.unit])
+        return unix_seconds(column.view(pa.int64()).to_numpy(), TICKS_PER_S[kind.unit])
     if pa.types.is_integer(kind):
         time_s = unix_seconds(column.to_numpy(), ticks_per_s)
     elif pa.types.is_floating(kind) or pa.types.is_decimal(kind):
