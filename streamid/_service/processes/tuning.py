@@ -19,9 +19,9 @@ def tune_process() -> None:
     # A transaction takes the event loop many short turns, and each would wait 5 ms for the worker.
     sys.setswitchinterval(0.001)
     # The cycle collector stops every thread: for 1.5 ms per thousand objects, of which a grid has several
-    # thousand. So the young are collected in small lots, and all the rest about hourly under a full load.
+    # thousand. So the young are collected in small lots, and all the rest about hourly.
     gc.freeze()
-    gc.set_threshold(2000, 2, 4000)
+    gc.set_threshold(2000, 2, round(3600 / _COLLECTION_INTERVAL_S))
     if _HAS_GLIBC:
         mallopt = ctypes.CDLL(None).mallopt
         # With a heap for each thread, what one frees is of no use to the next: a third of the memory.
