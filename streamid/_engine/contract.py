@@ -18,7 +18,7 @@ What always holds:
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 from streamid._core.arrays import Reals
 from streamid._core.frames import Frames, Terminal
@@ -31,6 +31,7 @@ from streamid._measurement.records import Records
 Snapshot = dict[str, Any]
 
 
+@runtime_checkable
 class Job(Protocol):
     """A fit. It holds nothing that the tracker will change, and changes nothing, so any thread may run it."""
 

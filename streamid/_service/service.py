@@ -66,11 +66,11 @@ async def _serve(config: Config, references: References) -> None:
     async with serving(service_status, config) as url:
         log.info("started", http=url, bootstrap=config.bootstrap, group=config.consumer_group)
         consuming = asyncio.create_task(Consumer(config, references, service_status, stopping).run())
-        trimming = asyncio.gather(return_free_memory(), collect_young_objects())
+        housekeeping = asyncio.gather(return_free_memory(), collect_young_objects())
         await asyncio.wait(
             [consuming, asyncio.create_task(stopping.wait())], return_when=asyncio.FIRST_COMPLETED
         )
-        trimming.cancel()
+        housekeeping.cancel()
         service_status.unready_reason = "stopping"
         await asyncio.wait([consuming], timeout=STOP_GRACE_S)
         if not consuming.done():

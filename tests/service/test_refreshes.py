@@ -14,7 +14,7 @@ from streamid._service.checkpoints.codec import pack
 from streamid._service.reports import Metrics
 from streamid._service.scheduling import pipeline
 from streamid._service.scheduling.refreshes import refresh_some
-from streamid._service.scheduling.threads.engine_steps import stepped
+from streamid._service.scheduling.threads.errands import stepped
 from streamid._service.scheduling.threads.fit_threads import FitThreads
 from tests.service.harness import frames_of
 from tests.service.partition import Partition

@@ -10,13 +10,13 @@ from concurrent.futures import Future
 from streamid._core.settings import Method, Settings
 from streamid._service.checkpoints.checkpoint import Checkpoint
 from streamid._service.checkpoints.codec import pack
-from streamid._service.checkpoints.plain_data import Flat, outlined
+from streamid._service.checkpoints.plain_data import outlined
 from streamid._service.checkpoints.store import Store, Write
 from streamid._service.configuration.config import Config
 from streamid._service.logs import log
 from streamid._service.metrics.figures import count
 from streamid._service.scheduling.fleet import Fleet
-from streamid._service.scheduling.threads.fit_threads import Timed
+from streamid._service.scheduling.threads.fit_threads import Timed, timed
 from streamid._service.status import ServiceStatus
 
 # How long a checkpoint that is due waits for a better moment: of `checkpoint_s`, and for an overdue fit.
@@ -33,11 +33,6 @@ def longest_unsaved_s(config: Config, settings: Settings) -> float:
     if settings.method is Method.RECORDS and "checkpoint_s" not in config.model_fields_set:
         return _RECORDS_CHECKPOINT_S
     return config.checkpoint_s
-
-
-def _timed_pack(flat: Callable[[], Flat]) -> Timed:
-    started_s = time.perf_counter()
-    return Timed(pack(flat()), time.perf_counter() - started_s)
 
 
 class Saver:
@@ -112,7 +107,7 @@ class Saver:
             checkpoint = self._checkpoint(grid)
             if fleet.aside and not (at_once or both_slots or overtaken):
                 flat = fleet.pipelines[grid].copied(outlined(checkpoint._asdict()))
-                self._packing[grid] = offset, fleet.aside.submit(_timed_pack, flat)
+                self._packing[grid] = offset, fleet.aside.submit(timed, lambda: pack(flat()))
                 return []
             return self._store.checkpoint(grid, checkpoint, both_slots)
         except Exception:

@@ -190,7 +190,7 @@ class Fleet:
             silent_s = caught_up_at_s - self._heard_at_s[grid]
             if pipeline.state.stale or grid in self.behind or silent_s <= self._config.stale_s:
                 continue
-            if silent_s > pipeline.patience_s:
+            if silent_s > pipeline.vitals.patience_s:
                 self._once(grid, partial(pipeline.fall_silent, offset))
             elif pipeline.awaits_lull:
                 self._once(grid, partial(pipeline.flush, offset))

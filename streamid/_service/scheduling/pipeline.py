@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor, wait
-from statistics import median
-
-import numpy as np
+from concurrent.futures import Executor
+from functools import partial
 
 from streamid._core.frames import Frames
 from streamid._core.ids import stable_id
@@ -19,14 +17,11 @@ from streamid._engine.sequencer import Sequencer
 from streamid._io.decoding.json_readings import Reading
 from streamid._measurement.alignment.aligner import Aligner
 from streamid._measurement.alignment.held_readings import HeldReadings
-from streamid._measurement.alignment.instants import DAY_S
 from streamid._measurement.records import Records
 from streamid._service.archiving import Archiving
 from streamid._service.configuration.config import Config
-from streamid._service.metrics.figures import figures_of
 from streamid._service.metrics.observer import Observer
-from streamid._service.metrics.progress import Progress, Stages, Stopwatch
-from streamid._service.metrics.watch_state import SLOW_STEP_S
+from streamid._service.metrics.progress import Stopwatch
 from streamid._service.reports import Metrics, Output
 from streamid._service.scheduling import stream_events
 from streamid._service.scheduling.grid_state import RECENT_FRAMES, GridState
@@ -34,17 +29,12 @@ from streamid._service.scheduling.intake.admission import FalseStartError, admit
 from streamid._service.scheduling.intake.held_batches import HeldBatches
 from streamid._service.scheduling.intake.meter_bypass import MeterBypass
 from streamid._service.scheduling.lookout import Lookout
-from streamid._service.scheduling.threads.engine_steps import Started, Step, stepped
-from streamid._service.scheduling.threads.fit_threads import Result, rush, timed
-from streamid._service.scheduling.threads.precedence import foremost
+from streamid._service.scheduling.threads.errands import Errands, Started, Step, stepped
+from streamid._service.scheduling.threads.fit_threads import Result, rush
+from streamid._service.scheduling.vitals import Vitals
 from streamid._service.scheduling.waiting import Waiting
 from streamid._service.status import GridView
 
-STALE_STEPS = 3
-# Head ends deliver once a day, so after this a whole delivery is lacking.
-STALE_METERS_S = 2 * DAY_S
-# The stream time that the slowest fit, one with smart meters, is given.
-LONGEST_ADOPTION_S = 60.0
 # From these sizes on, one verdict would hold up the other grids' alarms for a tenth of a second or more.
 LARGE_TERMINALS, LARGE_ELEMENTS = 100, 1000
 # 10 s of a 33-bus feeder. More than that is a backlog, and is watched at once.
@@ -54,9 +44,8 @@ MOST_RESTING_PHASORS = 1 << 14
 class Pipeline:
     """`accept` aligns input, and its frames wait until `step` or `advance` gives them to the engine.
 
-    A fit runs `aside` from the moment that it is asked for; without that executor, here when it is due.
-    A large grid's engine runs on the executor `for_large`, so each of its steps takes two calls. A
-    `snapshot` may be taken between any two calls, unless it `is_stepping`.
+    Its fits run `aside`. A large grid's engine runs on the executor `for_large`, so each of its steps takes
+    two calls. A `snapshot` may be taken between any two calls, unless it `is_stepping`.
     """
 
     def __init__(
@@ -70,19 +59,16 @@ class Pipeline:
         for_large: Executor | None = None,
     ) -> None:
         self.grid = grid
-        self._config, self._archiving, self._aside = config, archiving or Archiving(config, {}), aside
+        self._config, self._archiving = config, archiving or Archiving(config, {})
         self._settings, self._reference = config.settings_for(grid), reference or Records()
         self.state = GridState.restore(snapshot, grid, self._reference) if snapshot else self._new_state()
         self._bypass, self._observer = MeterBypass(self.state), Observer(self._reference)
         self._engine_figures = self.state.engine.figures()
-        self._started: Started | None = None
-        self._for_large = for_large
-        self._stepping: Started | None = None
-        self._copying: Started | None = None
+        self._errands, self._for_large = Errands(aside), for_large
         self._lookout, self._held = Lookout(), HeldBatches()
         self._engine_offset = 0  # of the frames that the engine was last given
-        self._stopwatch, self._record_age_s, self._has_failed = Stopwatch(self._stages()), 0.0, False
-        self._start_fit()
+        self._stopwatch, self._record_age_s, self._has_failed = Stopwatch(self.vitals.stages), 0.0, False
+        self._errands.start_fit(self.state.engine.job)
 
     @property
     def behind(self) -> bool:
@@ -96,7 +82,7 @@ class Pipeline:
 
     @property
     def is_stepping(self) -> bool:
-        return self._stepping is not None
+        return self._errands.is_stepping
 
     @property
     def behind_from(self) -> int:
@@ -106,7 +92,7 @@ class Pipeline:
     @property
     def overdue(self) -> Started | None:
         """What the grid waits for: its engine's step, a copy of its state, or a fit."""
-        return self._stepping or self._copying or (self._started if self.state.engine.stalled else None)
+        return self._errands.under_way or (self._errands.fit if self.state.engine.stalled else None)
 
     @property
     def can_step(self) -> bool:
@@ -132,12 +118,8 @@ class Pipeline:
         return stored == own and not state.engine.prompt
 
     @property
-    def patience_s(self) -> float:
-        """The silence after which the stream is stale. A slow meter is not stale between its readings."""
-        if self._bypass.is_alone:
-            return max(self._config.stale_s, STALE_METERS_S)
-        step_s = median(np.diff(self.state.recent_s).tolist()) if len(self.state.recent_s) > 1 else 0.0
-        return max(self._config.stale_s, STALE_STEPS * step_s)
+    def vitals(self) -> Vitals:
+        return Vitals(self.state, self._engine_figures, self._bypass.is_alone, self._config.stale_s)
 
     @property
     def awaits_lull(self) -> bool:
@@ -167,8 +149,7 @@ class Pipeline:
         if (thread := self._own_thread) is None:
             made = copy()
             return lambda: made
-        self._copying = Started(None, future := thread.submit(copy), time.monotonic())
-        return future.result
+        return self._errands.start_copy(thread, copy)
 
     def _align_held(self) -> None:
         for batch in self._held.take(self.state) if self._held.phasors else ():
@@ -207,18 +188,14 @@ class Pipeline:
 
     def step(self) -> list[Output]:
         """Take the engine up to its next adoption, with the fit that it stopped for or with new frames."""
-        if stepping := self._stepping:
-            self._stepping = None
-            return self._after_step(stepping.future.result())
-        if self._copying:
-            wait([self._copying.future])
-            self._copying = None
-            return []
+        if self._errands.under_way:
+            ended = self._errands.end()
+            return self._after_step(ended) if ended else []
         self._align_held()
         engine, frames, fit = self.state.engine, None, None
         messages: list[Message] = []
         if stalled := engine.stalled and engine.job:
-            fit = self._started.future.result() if self._started else timed(stalled)
+            fit = self._errands.fitted(stalled)
         elif not engine.busy:
             self._engine_offset = self.state.waiting.first_offset
             if report := self.state.waiting.take_report():
@@ -232,19 +209,19 @@ class Pipeline:
                 engine.close()
             else:
                 messages += self._offer(frames)
+        step = partial(stepped, self.state.engine, fit, frames, messages)
         if thread := self._own_thread:
-            future = thread.submit(foremost()(stepped), self.state.engine, fit, frames, messages)
-            self._stepping = Started(None, future, time.monotonic())
+            self._errands.start_step(thread, step)
             return []
-        return self._after_step(stepped(self.state.engine, fit, frames, messages))
+        return self._after_step(step())
 
     def _after_step(self, step: Step) -> list[Output]:
         messages, self._engine_figures = [*step.messages, *self._silence()], step.figures
-        self._start_fit()
+        self._errands.start_fit(self.state.engine.job)
         self._lookout.stepped(self.behind)
         self._rush_if_stirred()
         if step.figures["armed"]:
-            self.state.was_watched = not self._is_slow
+            self.state.was_watched = not self.vitals.is_slow
         self._observer.pushed(step.frames, step.figures, step.seconds)
         return self._outputs(messages)
 
@@ -278,14 +255,11 @@ class Pipeline:
             state.readings, self._bypass = HeldReadings(), MeterBypass(state)
         state.aligner.wait_s, state.engine.prompt = self._config.wait_s, False
         self._engine_figures = state.engine.figures()
-        self._start_fit()
+        self._errands.start_fit(self.state.engine.job)
         return self._outputs(messages)
 
     def abandon_fit(self) -> None:
-        """A fit that has begun runs on, and its result is not used."""
-        if self._started:
-            self._started.future.cancel()
-        self._started = None
+        self._errands.start_fit(None)
 
     def reset(self) -> None:
         """Forget the devices, their clocks and all that was learnt. Only counts go on."""
@@ -314,58 +288,22 @@ class Pipeline:
 
     def announce(self, kind: EventKind, cause: str, summary: str, serial: int, now_s: float) -> list[Output]:
         """An event at the newest frame, or at `now_s` if there is none. `serial` tells it from its like."""
-        time_s = now_s if self._last_s is None else self._last_s
+        time_s = now_s if (last_s := self.vitals.last_s) is None else last_s
         event = stream_events.event_at(self.grid, kind, time_s, summary)
         identity = stable_id(event.id, cause, serial)
         return self._outputs([event.model_copy(update={"id": identity, "cause": cause})])
 
     def view(self) -> GridView:
         self._align_held()
-        return self._observer.view(self.state.model, self._figures(), self._progress())
+        vitals = self.vitals
+        timed_stages = self._stopwatch.read(vitals.stages)
+        progress = vitals.progress(timed_stages, self._record_age_s, has_failed=self._has_failed)
+        return self._observer.view(self.state.model, vitals.figures, progress)
 
     @property
     def _own_thread(self) -> Executor | None:
         terminals, elements = len(self.state.aligner.terminals), len(self._reference.network.elements)
         return self._for_large if terminals >= LARGE_TERMINALS or elements >= LARGE_ELEMENTS else None
-
-    @property
-    def _is_slow(self) -> bool:
-        engine = self.state.engine
-        if self._bypass.is_alone:
-            return True
-        if engine.period_s is None:
-            return engine.at_meters_pace and bool(self.state.recent_s)
-        return engine.period_s > SLOW_STEP_S
-
-    @property
-    def _unarmed(self) -> str | None:
-        if self._has_failed:
-            return "engine_failed"
-        if self._engine_figures["armed"]:
-            return "slow_meters" if self._is_slow else None
-        return "relearning" if self.state.was_watched else "slow_meters" if self._is_slow else "learning"
-
-    def _stages(self) -> Stages:
-        tally, counts, figures = self.state.tally, self.state.aligner.counts, self._engine_figures
-        dropped = counts.late + counts.duplicate + counts.bad_time
-        used = figures["frames"] - figures["skipped_frames"]
-        # Meters alone may deliver days of readings that are older than their newest.
-        frames = tally.records if self._bypass.is_alone else self._last_s or 0.0
-        return Stages(tally.rejected_records, tally.records, dropped, frames, used)
-
-    def _progress(self) -> Progress:
-        state, last_s = self.state, self._last_s or 0.0
-        interval_s = max(state.settings.refresh_s, state.engine.period_s or 0.0)
-        limit_s = STALE_METERS_S if self._bypass.is_alone else STALE_STEPS * interval_s + LONGEST_ADOPTION_S
-        return self._stopwatch.read(self._stages())._replace(
-            unarmed=self._unarmed,
-            stale=state.stale,
-            stale_after_s=self.patience_s,
-            overdue_s=state.aligner.released_s - last_s if state.engine.stalled else None,
-            record_age_s=self._record_age_s,
-            model_behind_s=max(last_s - state.model.time, 0.0) if state.model else 0.0,
-            model_limit_s=limit_s,
-        )
 
     def _forget_first_record(self, offset: int) -> None:
         state, fresh = self.state, self._new_state()
@@ -377,13 +315,6 @@ class Pipeline:
         state.aligner, state.readings, state.probation = fresh.aligner, fresh.readings, fresh.probation
         self._bypass = MeterBypass(state)
 
-    @property
-    def _last_s(self) -> float | None:
-        """The time of the newest frame, or on a grid of smart meters alone of the newest reading."""
-        if self._bypass.is_alone:
-            return self.state.readings.newest_s
-        return self.state.recent_s[-1] if self.state.recent_s else None
-
     def _new_state(self) -> GridState:
         engine = Sequencer(self.grid, self._settings, self._reference)
         return GridState(self._settings, self._reference.fingerprint, Aligner(self._config.wait_s), engine)
@@ -391,13 +322,6 @@ class Pipeline:
     def _queue(self, aligned: Sequence[Frames | None], offset: int) -> None:
         for frames in aligned:
             self._bypass.queue(frames, offset)
-
-    def _start_fit(self) -> None:
-        job = self.state.engine.job
-        if self._started and self._started.job is not job:
-            self.abandon_fit()
-        if job and self._aside and not self._started:
-            self._started = Started(job, self._aside.submit(timed, job), time.monotonic())
 
     def _rush_if_stirred(self) -> None:
         if self._lookout.stir and (overdue := self.overdue):
@@ -436,9 +360,9 @@ class Pipeline:
         if not state.falls_silent or state.engine.busy or any(run.is_silence for run in state.waiting):
             return []
         state.falls_silent = False
-        if state.stale_event or (last_s := self._last_s) is None:
+        if state.stale_event or (last_s := self.vitals.last_s) is None:
             return []
-        state.stale_event = stream_events.of_silence(self.grid, last_s, self.patience_s)
+        state.stale_event = stream_events.of_silence(self.grid, last_s, self.vitals.patience_s)
         return [state.stale_event]
 
     def _outputs(self, messages: Sequence[Message]) -> list[Output]:
@@ -452,7 +376,7 @@ class Pipeline:
                 self.state.model, self._has_failed = message, False
                 self.state.tally.models += 1
                 outputs.append(
-                    Metrics(grid=self.grid, time=message.time, model=message.id, figures=self._figures())
+                    Metrics(grid=self.grid, time=message.time, model=message.id, figures=self.vitals.figures)
                 )
             else:
                 self.state.tally.events += 1
@@ -460,14 +384,3 @@ class Pipeline:
                     self.state.tally.topology_changes += 1
                     self.state.tally.unexpected_changes += message.expected is False
         return outputs
-
-    def _figures(self) -> dict[str, float]:
-        return figures_of(
-            self.state.tally,
-            self.state.aligner.counts,
-            self._engine_figures,
-            self.state.model,
-            self._last_s,
-            self.state.stale,
-            self.state.probation.held,
-        )

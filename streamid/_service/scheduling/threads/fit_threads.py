@@ -21,7 +21,6 @@ Result = TypeVar("Result")
 MOST_THREADS = 8
 # Of a fit's delay, the rest being for the fit itself. The bound leaves a large grid's fit 5.5 of its 8 s.
 _PUT_OFF_SHARE, _LONGEST_PUT_OFF_S = 0.5, 2.5
-_RUSHED = -math.inf
 
 
 class Timed(NamedTuple):
@@ -31,7 +30,7 @@ class Timed(NamedTuple):
     seconds: float
 
 
-def timed(job: Job) -> Timed:
+def timed(job: Callable[[], Any]) -> Timed:
     started_s = time.perf_counter()
     return Timed(job(), time.perf_counter() - started_s)
 
@@ -47,7 +46,7 @@ class Turn(Future[Any]):
 
     @property
     def is_rushed(self) -> bool:
-        return self.due_s == _RUSHED
+        return self.background.is_rushed
 
     def done(self) -> bool:
         self.hurry()
@@ -78,7 +77,7 @@ def rush(future: Future[Any], *, is_awaited: bool = False) -> None:
     """An alarm may be waiting for this work, so it goes before all other. If a thread is, it never pauses."""
     if isinstance(future, Turn) and (is_awaited or not future.is_rushed):
         future.background.rush(is_awaited=is_awaited)
-        future.hurry(_RUSHED)
+        future.hurry(-math.inf)
 
 
 def next_start_s(last_start_s: float, due_s: Sequence[float]) -> float:
@@ -111,7 +110,7 @@ class FitThreads(Executor):
     ) -> Future[Result]:
         """Only a fit, given as `submit(timed, fit)`, is put off."""
         work = partial(job, *arguments, **named)
-        delay_s = work.args[0].delay_s if work.func is timed else 0.0
+        delay_s = work.args[0].delay_s if work.args and isinstance(work.args[0], Job) else 0.0
         due_s = time.monotonic() + min(_PUT_OFF_SHARE * delay_s, _LONGEST_PUT_OFF_S)
         turn = Turn(work, due_s, self._changed)
         with self._changed:

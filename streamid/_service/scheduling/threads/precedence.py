@@ -22,7 +22,7 @@ LONG_FIT_S = 0.5
 
 _changed = threading.Condition()
 _pressing = 0
-_running: list[Background] = []  # in the order of their starts
+_running: list[Background] = []
 
 
 @contextmanager
