@@ -9,9 +9,10 @@ import numpy as np
 from streamid._core.arrays import Complexes, Indices, Mask
 from streamid._core.caching import cached_property
 from streamid._detection.residual import Residual
-from streamid._estimation.likelihood.gauss_newton import Data, inverse_of
+from streamid._estimation.likelihood.gauss_newton import Data
 from streamid._estimation.likelihood.posterior import Posterior
 from streamid._estimation.likelihood.sparse import sparse_times
+from streamid._estimation.likelihood.square_roots import inverse_of
 from streamid._estimation.readiness import is_about_zero, is_faint, is_rough
 from streamid._estimation.regression.noise import Noise
 from streamid._measurement.moments.blocks import turned_back, turns

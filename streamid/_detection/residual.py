@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from streamid._core.arrays import Complexes, Indices, Reals
 from streamid._core.caching import cached_property
-from streamid._detection.whitening import with_columns_added, with_rows_replaced
+from streamid._detection.whitening import Root, with_columns_added, with_rows_replaced
 from streamid._estimation.likelihood.equations import Equations
-from streamid._estimation.likelihood.gauss_newton import inverse_of
 from streamid._estimation.likelihood.posterior import Posterior
 from streamid._estimation.likelihood.sparse import sparse_times
 from streamid._estimation.likelihood.spread import Updated
+from streamid._estimation.likelihood.square_roots import inverse_of
 from streamid._estimation.likelihood.triangular import Folded
 from streamid._estimation.regression.noise import Noise
 
@@ -24,14 +23,6 @@ _LOW_RANK = 0.25
 # Of a cost: far more than the rounding error of a difference from it.
 _ROUNDING = 1e-9
 _NUDGE = 1e-6  # of a step, for a derivative along it
-
-
-class _Change(NamedTuple):
-    """Of a covariance's root: some `rows` are replaced `by` others, and columns are `added`."""
-
-    rows: Indices
-    by: Complexes
-    added: Complexes
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +66,8 @@ class Residual:
     def _variance(self) -> Reals:
         return self.noise.variance / self.frames
 
-    @cached_property
-    def _change(self) -> _Change:
-        """Against `like`."""
-        assert self.like
-        (now, then), differs = (self.updated, self.like.updated), np.zeros(self.posterior.network.size, bool)
+    def _root_from(self, like: Residual) -> Root:
+        (now, then), differs = (self.updated, like.updated), np.zeros(self.posterior.network.size, bool)
         if now.network is not then.network:
             differs |= (now.network.equations != then.network.equations).any(axis=1)
             differs |= (now.derivatives[:, : then.shape[0]] != then.derivatives).any(axis=1)
@@ -87,45 +75,32 @@ class Residual:
         noise = now.network.equations[rows] * np.sqrt(self._variance)
         by = np.hstack([noise, then.before.of(now.derivatives[rows])]) if rows.size else noise
         added = now.before.added_to(then.before, now.derivatives)
-        return _Change(rows, by, np.hstack([np.empty((len(differs), 0), complex), *added]))
+        return Root(np.hstack([np.empty((len(differs), 0), complex), *added]), like._root, rows, by)
 
     @cached_property
-    def _root(self) -> Complexes:
+    def _root(self) -> Root:
         """A square root of the covariance without `loose`: 2n columns for the noise, then the parameters'."""
         if self.like:
-            rows, by, added = self._change
-            root = np.hstack([self.like._root, added])
-            root[rows, : by.shape[1]] = by
-            return root
+            return self._root_from(self.like)
         uncertainty = self.updated.uncertainty
         if self.pinned is not None:
             known = np.linalg.qr(self.posterior.spread.rows(self.pinned).conj().T)[0]
             uncertainty = uncertainty - uncertainty @ known @ known.conj().T
-        return np.hstack([self.posterior.network.equations * np.sqrt(self._variance), uncertainty])
-
-    def _times_root(self, weights: Complexes) -> Complexes:
-        """weights (n,) @ `_root`, without copying that of `like`."""
-        if not self.like:
-            return weights @ self._root
-        (rows, by, added), others = self._change, weights.copy()
-        others[rows] = 0
-        product = self.like._times_root(others)
-        product[: by.shape[1]] += weights[rows] @ by
-        return np.append(product, weights @ added)
+        return Root(uncertainty, Root(self.posterior.network.equations * np.sqrt(self._variance)))
 
     @cached_property
     def _tight_whitening(self) -> Complexes:
         """Without the `loose` currents."""
         if self.like:
-            rows, by, added = self._change
-            if len(rows) + added.shape[1] <= _LOW_RANK * self.posterior.network.size:
+            root = self._root
+            if len(root.rows) + root.added.shape[1] <= _LOW_RANK * self.posterior.network.size:
                 whitening = self.like._tight_whitening
-                if rows.size:
-                    whitening = with_rows_replaced(whitening, self.like._root, rows, by)
-                return with_columns_added(whitening, added)
+                if root.rows.size:
+                    whitening = with_rows_replaced(whitening, self.like._root, root.rows, root.by)
+                return with_columns_added(whitening, root.added)
         elif self.pinned is None:
             return self.updated.whitening
-        return inverse_of(Folded.of(self.updated.noise_root, self._root[:, len(self.z) :]).lower)
+        return inverse_of(Folded.of(self.updated.noise_root, self._root.whole()[:, len(self.z) :]).lower)
 
     @cached_property
     def whitening(self) -> Complexes:
@@ -145,7 +120,7 @@ class Residual:
     def cost_of_sum(self) -> float:
         """The part of the cost that lies in the currents' sum, which no current between buses changes."""
         ones, total = np.ones(len(self.whitened), complex), (self.posterior.network.equations @ self.z).sum()
-        spread = np.append(self._times_root(ones), [] if self.loose is None else ones @ self.loose)
+        spread = np.append(self._root.weighted(ones), [] if self.loose is None else ones @ self.loose)
         return float(abs(total) ** 2 / np.vdot(spread, spread).real)
 
     @cached_property
@@ -180,7 +155,7 @@ class Residual:
     def kalman_step(self) -> tuple[Posterior, Complexes]:
         """The posterior after one Kalman update with the frames, and their mean without its noise."""
         network, weighed = self.posterior.network, self.whitened.conj() @ self.whitening
-        noise, amounts = np.split(self._times_root(weighed).conj(), [len(self.z)])
+        noise, amounts = np.split(self._root.weighted(weighed).conj(), [len(self.z)])
         values = network.values + self.posterior.spread.shift(amounts)
         mean = self.z - np.sqrt(self._variance) * noise
         return Posterior(Equations(network.topology, values), self.updated), mean

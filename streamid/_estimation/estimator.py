@@ -42,8 +42,8 @@ from streamid._measurement.moments.scatter import Moments
 _BLOCKS_FOR_NOISE = 30
 # The share of the noise that comes from the regression's own errors must be small before tests mean much.
 _BLOCKS_FOR_TESTS = 3
-# The values are fitted at every refresh. The noise and the topology are examined again when this share of
-# the data is new, after so many refreshes, or when the misfit has grown by this much.
+# The values are held against the data at every refresh. The noise and the topology are examined again when
+# this share of the data is new, after so many refreshes, or when the misfit has grown by this much.
 _NEW_SHARE, _MOST_REFITS, _MISFIT_GROWTH = 0.15, 60, 0.02
 # A tree from the regression has no cheap refit. Where a refresh brings only a few rows, it stands until this
 # share of the data is new, which moves its values by about a seventh of their error bars.
@@ -186,6 +186,8 @@ class Estimator:
             return None
         with suppress(*NUMERICAL_FAILURES), np.errstate(over="raise", invalid="raise", divide="raise"):
             fit = last.fit.refitted(Data.of(moments, last.fit.data.noise))
+            if fit is last.fit:
+                return replace(last, moments=moments)
             if fit.misfit < last.score_tests.fit.misfit + _MISFIT_GROWTH:
                 return replace(last, moments=moments, refit=fit)
         return None

@@ -100,6 +100,37 @@ def test_the_fit_is_the_minimum_that_a_general_optimiser_finds_and_has_its_curva
     np.testing.assert_allclose(variances, 1, rtol=0.05)
 
 
+def growing_data(seed, rows, spoil=lambda frames: frames):
+    """The first of so many `rows` of a recording, each time with the noise that the fewest show."""
+    frames = spoil(
+        frames_of(sim.simulate(sim.Scenario(sim.random_feeder(12, seed), 1000, **IN_BLOCKS), seed))
+    )
+    _, moments, regression = regressed(frames[: rows[0]])
+    fit = tree_start(regression, Data.of(moments, regression.noise), 0.5).converged(enough=1e-9)
+    return fit, (Data.of(regressed(frames[:count])[1], regression.noise) for count in rows[1:])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fit_stands_only_while_it_is_near_the_minimum_of_all_the_data(seed):
+    (fit, newer), stood = growing_data(seed, range(1600, 2001, 10)), 0
+    for data in newer:
+        fit, before = fit.refitted(data), fit
+        best = replace(fit, data=data).converged(enough=1e-9)
+        assert (abs(fit.network.values - best.network.values) < 0.4 * best.deviations).all()
+        np.testing.assert_allclose(fit.deviations, best.deviations, rtol=0.15)
+        stood += fit is before
+    assert 20 < stood < 40
+
+
+def test_a_fit_does_not_stand_against_a_few_rows_that_defy_it():
+    def spoil(frames):
+        frames.v[1990:, 5] *= 1 + 1e-3 * (-1) ** np.arange(10)
+        return frames
+
+    fit, (data,) = growing_data(1, [1990, 2000], spoil)
+    assert fit.refitted(data).misfit > fit.misfit + 0.02
+
+
 def test_a_score_test_foretells_the_fall_in_cost_from_one_more_line():
     feeder = sim.random_feeder(8, 2, ties=1)
     tie = feeder.ties[0]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import lapack
 
-from streamid._estimation.likelihood.gauss_newton import inverse_root
+from streamid._estimation.likelihood.square_roots import inverse_root
 from streamid._estimation.likelihood.triangular import LEAST_ROWS, lower_gram, unlocked
 
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from streamid._core.arrays import Indices
-from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES, inverse_root
+from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES
+from streamid._estimation.likelihood.square_roots import inverse_root
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression
 from streamid._measurement.moments.blocks import Blocks
 from streamid._measurement.moments.scatter import Moments

@@ -142,8 +142,7 @@ class BlindJob:
         description = Description(estimate, self.settings, self.records, shown, places, reasons)
         if (earlier := learnt.learner.description) and earlier.is_same(description):
             description = earlier
-        # A fit is renewed at every refresh, so its description would be kept in vain.
-        learnt.learner.description = None if estimate.fit else description
+        learnt.learner.description = description
         model = Publisher(self.grid, description, estimate).model(inputs, subject.time_s, self.serial, notes)
         return model, not reasons, inputs
 

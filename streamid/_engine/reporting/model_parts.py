@@ -10,6 +10,7 @@ from operator import mul
 from statistics import median
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from streamid._core import messages
 from streamid._core.arrays import Complexes, Indices, Reals
@@ -23,6 +24,9 @@ from streamid._estimation.search.score_tests import ScoreTests
 from streamid._estimation.wiener_filter import Filter
 from streamid._network.elements import Shunt
 from streamid._network.estimated import EstimatedNetwork
+
+# It makes the parts in a third of the time that their class takes for one after another.
+_CALIBRATIONS = TypeAdapter(list[messages.Calibration])
 
 
 def entries(y: Complexes, places: Indices) -> dict[str, list[int] | list[float]]:
@@ -71,14 +75,13 @@ def could_carry_the_loads(ohms: float, mean: Complexes, variance: Reals) -> bool
     return bool(ohms * median(map(mul, amperes, volts)) <= max(volts) ** 2)
 
 
-def calibration(fit: Fit) -> list[dict[str, object]]:
+def calibration(fit: Fit) -> list[messages.Calibration]:
     gains, names = fit.network.gains, fit.network.topology.layout.names
     error = np.where(gains.real < 0, -1, 1) / gains
-    deviation = np.linalg.norm(fit.root[:, : len(gains)], axis=0) * PART_OF_COMPLEX
+    deviation = fit.deviations[: len(gains)] * PART_OF_COMPLEX
     figures = 100 * (np.abs(error) - 1), np.angle(error, deg=True), 100 * deviation, np.degrees(deviation)
     quantities = "i" * len(names) + "v" * len(names)
-    # Left as dictionaries, which the model's own validation turns into parts in a third of the time.
-    return [
+    fields = [
         {
             "terminal": terminal,
             "quantity": quantity,
@@ -91,6 +94,7 @@ def calibration(fit: Fit) -> list[dict[str, object]]:
             2 * names, quantities, np.array(figures).T.tolist(), strict=True
         )
     ]
+    return _CALIBRATIONS.validate_python(fields)
 
 
 def operating_point(network: Equations, mean: Complexes) -> list[dict[str, object]]:

@@ -70,7 +70,7 @@ class Description:
     """Of a model over `terminals`, of which the estimate covers those at `places`.
 
     `own_reasons` are the engine's, to go before the estimate's. Nothing here reads the estimate's moments, so
-    a description serves for as long as a tree stands, which with slow meters is for many refreshes.
+    a description serves for as long as a fit or a tree stands, which can be for many refreshes.
     """
 
     estimate: Estimate

@@ -134,9 +134,10 @@ class Equations:
     @cached_property
     def equations(self) -> Complexes:
         """R (n, 2n), with R z = 0 for readings z = (I, V) without noise."""
-        return np.concatenate(
-            [np.diag(self.gains[: self.size]), self.admittance * -self.gains[self.size :]], 1
-        )
+        size, equations = self.size, np.zeros((self.size, 2 * self.size), complex)
+        np.fill_diagonal(equations, self.gains[:size])
+        np.multiply(self.admittance, -self.gains[size:], out=equations[:, size:])
+        return equations
 
     def noise_root(self, variance: Reals) -> Complexes:
         """The lower triangle L with L Lᴴ = R N Rᴴ, for noise of this `variance` (2n,) in the readings.
@@ -227,4 +228,4 @@ class Equations:
 
     def on(self, topology: Topology) -> Equations:
         """The same values under other switch states or levels."""
-        return replace(self, topology=topology)
+        return self if topology is self.topology else replace(self, topology=topology)

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import cmath
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.linalg import lapack
 
 from streamid._core.arrays import Complexes, Reals
 from streamid._core.caching import cached_property
 from streamid._estimation.likelihood import triangular
 from streamid._estimation.likelihood.equations import Equations
 from streamid._estimation.likelihood.sparse import sparse_times, times_sparse
+from streamid._estimation.likelihood.square_roots import cholesky, inverse_of, inverse_root
 from streamid._estimation.regression.noise import Noise
 from streamid._measurement.moments.scatter import Moments
 
@@ -22,6 +21,9 @@ NUMERICAL_FAILURES = (np.linalg.LinAlgError, ArithmeticError, ValueError, Runtim
 # A step that lowers the cost by less than this moves no parameter by a fifth of its standard deviation.
 _CONVERGED = 0.02
 _LOOSE = 100
+# Newer data are not worth a refit that moves no value by this share of its standard deviation, and the misfit
+# by less than this. That is so until about 2 % of the data are new, whose lack widens error bars by 1 %.
+_NEGLIGIBLE_STEP, _NEGLIGIBLE_MISFIT = 1 / 3, 0.005
 
 
 def class_deviation(accuracy_class: float) -> float:
@@ -29,50 +31,9 @@ def class_deviation(accuracy_class: float) -> float:
     return float(max(accuracy_class / 100 * (2 / 3) ** 0.5, 1e-7))
 
 
-def by_lapack(name: str, matrix: Complexes | Reals, **options: int) -> Complexes:
-    """Called directly, since at these sizes scipy's checks and copies cost as much as the work."""
-    if name in triangular.FLAGS and len(matrix) >= triangular.LEAST_ROWS:
-        result = triangular.unlocked(name, matrix, overwrite=any(options.values()))
-    else:
-        result = getattr(lapack, ("z" if matrix.dtype.kind == "c" else "d") + name)(matrix, **options)
-    if result[-1]:
-        raise np.linalg.LinAlgError("a matrix is singular")
-    return np.asarray(result[0])
-
-
 def _square(array: Complexes) -> float:
     """Of its norm."""
     return float(np.vdot(array, array).real)
-
-
-def whitener(root: Complexes) -> Complexes:
-    """L⁻¹, where L Lᴴ = root rootᴴ. The product is never formed, as it would square the condition number."""
-    upper = by_lapack("geqrf", root.conj().T, lwork=32 * len(root), overwrite_a=int(np.iscomplexobj(root)))
-    return by_lapack("trtri", np.triu(upper[: len(root)])).conj().T
-
-
-def inverse_of(lower: Complexes) -> Complexes:
-    """Of a lower triangle."""
-    return by_lapack("trtri", lower.T).T
-
-
-def cholesky(matrix: Complexes | Reals, overwrite: bool = False) -> Complexes:
-    """The lower factor of a Hermitian matrix, from its lower triangle.
-
-    Its rows may differ widely in scale.
-    """
-    # The transpose is in LAPACK's order, and its upper factor is the transpose of the lower one sought.
-    lower = by_lapack("potrf", matrix.T, overwrite_a=overwrite).T
-    if not cmath.isfinite(lower.trace()):
-        raise np.linalg.LinAlgError("a matrix is not finite")
-    return lower
-
-
-def inverse_root(matrix: Complexes | Reals, overwrite: bool = False) -> Complexes:
-    """A lower triangle T with Tᴴ T = matrix⁻¹, for a Hermitian matrix that may be singular to rounding."""
-    ridged, size = matrix if overwrite else matrix.copy(), len(matrix)
-    ridged.flat[:: size + 1] = matrix.diagonal() * (1 + 1e-14 * size) + 1e-300
-    return by_lapack("trtri", cholesky(ridged, overwrite=True).T, overwrite_c=1).T
 
 
 def _root_of(scatter: Complexes, full_rank: bool) -> Complexes:
@@ -248,6 +209,11 @@ class Fit:
     def covariance(self) -> Complexes:
         return self.root.conj().T @ self.root
 
+    @cached_property
+    def deviations(self) -> Reals:
+        """The complex standard deviation of each value."""
+        return np.asarray(np.linalg.norm(self.root, axis=0))
+
     @property
     def misfit(self) -> float:
         """The residual over what the noise accounts for."""
@@ -260,9 +226,17 @@ class Fit:
         return np.asarray((whitened.conj() @ self.root).conj())
 
     def refitted(self, data: Data) -> Fit:
-        """The minimum for data that are nearly the same. The first step borrows this fit's curvature."""
+        """The minimum for data that are nearly the same, or this very fit if they would hardly change it.
+
+        The first step borrows this fit's curvature.
+        """
         fit = replace(self, data=data)
         step = self._back(self.root @ fit._gradient_and_terms()[0]) * min(self.data.blocks / data.blocks, 1)
+        if (
+            abs(fit.misfit - self.misfit) < _NEGLIGIBLE_MISFIT
+            and (np.abs(step) < _NEGLIGIBLE_STEP * self.deviations).all()
+        ):
+            return self
         stepped = replace(fit, network=fit.network.stepped(step))
         return (stepped if stepped.cost < fit.cost else fit).converged(enough=10 * _CONVERGED)
 

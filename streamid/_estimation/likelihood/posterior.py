@@ -10,8 +10,9 @@ import numpy as np
 from streamid._core.arrays import Complexes, Indices, Reals
 from streamid._core.caching import cached_property
 from streamid._estimation.likelihood.equations import Equations, positive_sequence
-from streamid._estimation.likelihood.gauss_newton import Data, Fit, Prior, cholesky, whitener
+from streamid._estimation.likelihood.gauss_newton import Data, Fit, Prior
 from streamid._estimation.likelihood.spread import Explicit, Spread, Widened
+from streamid._estimation.likelihood.square_roots import cholesky, whitener
 from streamid._estimation.likelihood.structure import Edge, Topology
 from streamid._estimation.likelihood.triangular import lower_gram
 

@@ -14,8 +14,8 @@ import numpy as np
 from streamid._core.arrays import Complexes, Indices, Reals
 from streamid._core.caching import cached_property
 from streamid._estimation.likelihood.equations import Equations
-from streamid._estimation.likelihood.gauss_newton import inverse_of
 from streamid._estimation.likelihood.sparse import sparse_times
+from streamid._estimation.likelihood.square_roots import inverse_of
 from streamid._estimation.likelihood.triangular import Folded
 
 

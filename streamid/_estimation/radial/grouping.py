@@ -17,8 +17,9 @@ from scipy.special import gammainccinv
 from streamid._core.arrays import Complexes, Indices, Mask, Reals
 from streamid._core.caching import cached_property
 from streamid._estimation.goodness_of_fit import Allowance
-from streamid._estimation.likelihood.gauss_newton import class_deviation, inverse_root
+from streamid._estimation.likelihood.gauss_newton import class_deviation
 from streamid._estimation.likelihood.passivity import ABOUT_ZERO
+from streamid._estimation.likelihood.square_roots import inverse_root
 from streamid._estimation.likelihood.structure import Edge, Wiring
 from streamid._estimation.radial.first_trees import fully_branched
 from streamid._estimation.radial.impedance_evidence import Response, Terms

@@ -13,7 +13,7 @@ import numpy as np
 from streamid._core.arrays import Complexes, Indices, Reals
 from streamid._core.caching import cached_property
 from streamid._core.order_statistics import median
-from streamid._estimation.likelihood.gauss_newton import inverse_root
+from streamid._estimation.likelihood.square_roots import inverse_root
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression
 
 Terms = tuple[Complexes, Complexes]  # whitened left (terms, rows) and right (terms, columns) factors

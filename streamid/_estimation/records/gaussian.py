@@ -10,7 +10,7 @@ from scipy.linalg import blas, lapack, solve_triangular
 
 from streamid._core.arrays import Reals
 from streamid._core.giving_way import give_way
-from streamid._estimation.likelihood.gauss_newton import by_lapack
+from streamid._estimation.likelihood.square_roots import cholesky, inverse_of
 
 _RIDGE = 1e-13
 # A direction with less than this share of the prior's information is not worth keeping.
@@ -30,11 +30,9 @@ class Whitener(NamedTuple):
         scaled = covariance * scale[:, None]
         scaled *= scale
         scaled.flat[:: len(scale) + 1] += _RIDGE * len(scale)
-        upper = by_lapack("potrf", scaled.T, overwrite_a=1).real
-        if not np.isfinite(upper.diagonal()).all():
-            raise np.linalg.LinAlgError("a covariance is not finite")
-        log_determinant = 2 * float(np.log(upper.diagonal() / scale).sum())
-        inverse = by_lapack("trtri", upper, overwrite_c=1).real.T
+        lower = cholesky(scaled, overwrite=True).real
+        log_determinant = 2 * float(np.log(lower.diagonal() / scale).sum())
+        inverse = inverse_of(lower, overwrite=True).real
         inverse *= scale
         return cls(inverse, log_determinant)
 

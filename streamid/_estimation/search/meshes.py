@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from streamid._core.arrays import Complexes, Indices, Mask
-from streamid._estimation.likelihood.gauss_newton import inverse_root
+from streamid._estimation.likelihood.square_roots import inverse_root
 from streamid._estimation.regression.impedance_regression import ImpedanceRegression
 from streamid._estimation.regression.spanning_trees import (
     Pair,

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamid._core.arrays import Complexes
 from streamid._core.errors import UnsupportedError
-from streamid._estimation.likelihood.gauss_newton import inverse_root
+from streamid._estimation.likelihood.square_roots import inverse_root
 from streamid._estimation.papers.matrices.least_squares import condition_number
 from streamid._estimation.papers.referred_readings import Readings
 

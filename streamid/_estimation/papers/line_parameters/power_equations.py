@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, eigh
 
 from streamid._core.arrays import Complexes, Indices, Mask, Reals
-from streamid._estimation.likelihood.gauss_newton import inverse_root
+from streamid._estimation.likelihood.square_roots import inverse_root
 from streamid._estimation.papers.matrix_lines import all_pairs, assembled, incidence
 
 _MOST_ROUNDS = 12

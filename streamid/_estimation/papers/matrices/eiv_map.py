@@ -9,7 +9,7 @@ from scipy.linalg import cholesky, solve_triangular
 
 from streamid._core.arrays import Complexes, Indices, Reals
 from streamid._core.caching import cached_property
-from streamid._estimation.likelihood.gauss_newton import whitener
+from streamid._estimation.likelihood.square_roots import whitener
 from streamid._estimation.papers.matrices.least_squares import require_independent
 from streamid._estimation.papers.matrix_lines import all_pairs, assembled, dense_result, incidence
 from streamid._estimation.papers.method_inputs import Inputs, Result
