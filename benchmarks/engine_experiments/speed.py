@@ -68,8 +68,12 @@ def _recorded(path: Path, feeder: sim.Feeder, seconds: float, **conditions: floa
 
 def _replays(folder: Path) -> Iterator[Row]:
     hour = _recorded(folder / "hour.parquet", IEEE33, 3600)
-    floor_s = min(timed(lambda: _floor(hour))[1] for _ in range(REPEATS))
-    cpu_s, megabytes = min(_command(folder, "replay", hour, "--json") for _ in range(2))
+    # In turn, so that a host whose speed varies treats both alike.
+    pairs = [
+        (timed(lambda: _floor(hour))[1], _command(folder, "replay", hour, "--json"))
+        for _ in range(2 * REPEATS)
+    ]
+    floor_s, (cpu_s, megabytes) = map(min, zip(*pairs, strict=True))
     beside = f"floor {floor_s:.2f} s; ratio {cpu_s / floor_s:.1f}"
     yield ["`replay --json` of an hour, 33 buses", "ratio 5", f"{cpu_s:.1f} s, {megabytes:.0f} MB", beside]
     feeder = sim.random_feeder(5, 1, three_phase=True, lateral_share=0)
