@@ -20,7 +20,8 @@ EXPERIMENTS = {
     "large": large.run,
     "pair": pair.run,
     "holds": holds.run,
-    "day": day.run,
+    "day": day.run_blind,
+    "day-records": day.run_with_records,
 }
 
 

@@ -1,10 +1,10 @@
-"""Three simulated days of one IEEE 33-bus feeder through Kafka, as fast as the service takes it."""
+"""Three simulated days of one feeder through Kafka, as fast as the service takes it."""
 
 import time
 
 import streamid_sim as sim
 
-from service_experiments import grids, rig
+from service_experiments import grids, rig, towns
 from tests.service.harness import frames_of, scrape
 
 DAY_H, HOURS = 24, 72
@@ -12,13 +12,22 @@ STRETCH_S, RECORD_S = 600, 5
 STRETCHES_AHEAD = 3
 
 
-def run(site):
-    service = rig.start(site, checkpoint_s=5).ready()
+def run_blind(site):
     story = sim.Scenario(sim.load_feeder("ieee33"), HOURS * 3600)
+    return _run(site, sim.simulate_chunks(story, seed=1, rows=STRETCH_S * grids.RATE_HZ))
+
+
+def run_with_records(site):
+    chunks = towns.simulation(HOURS * 3600).chunks(STRETCH_S * grids.RATE_HZ)
+    return _run(site, chunks, **towns.settings(site.folder))
+
+
+def _run(site, chunks, **settings):
+    service = rig.start(site, checkpoint_s=5, **settings).ready()
     rows, per_stretch = RECORD_S * grids.RATE_HZ, STRETCH_S // RECORD_S
     sent, peaks_mb, resident_mb = 0, {}, {}
     started_s, used_s = time.monotonic(), rig.processor_s(service)
-    for chunk in sim.simulate_chunks(story, seed=1, rows=STRETCH_S * grids.RATE_HZ):
+    for chunk in chunks:
         frames = frames_of(chunk)
         rig.wait_for_commit(service, sent - STRETCHES_AHEAD * per_stretch)
         sent += len(

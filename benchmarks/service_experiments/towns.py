@@ -53,9 +53,12 @@ def settings(folder):
     return {"reference": TOWN.master, "meters": circuits.write_meters(METERS, folder / "meters.csv")}
 
 
+def simulation(seconds, *schedule):
+    return circuits.Simulation(circuits.as_built(TOWN.master, 1), METERS, seconds, schedule, seed=1)
+
+
 def simulated(seconds, *schedule):
-    plant = circuits.as_built(TOWN.master, 1)
-    return frames_of(circuits.Simulation(plant, METERS, seconds, schedule, seed=1).record())
+    return frames_of(simulation(seconds, *schedule).record())
 
 
 def batches(frames):
