@@ -65,7 +65,18 @@ def at_taps(model: StepModel, more: Indices) -> StepModel:
 
 
 def referral(start: StepModel, end: StepModel) -> Reals:
-    """(m, m): takes a step under one position of the taps to what the same movement gives under another."""
+    """(m, m): takes a step under one position of the taps to what the same movement gives under another.
+
+    All the steps gathered pass through this at every move of a tap, hundreds of times a day, so the way back
+    has to undo it. The best guess alone does not: there and back it loses a little of what the readings leave
+    in doubt, which in hours adds up to nearly all. The inverse of the guess back errs by as much the other
+    way.
+    """
+    return np.asarray((_best_guess(start, end) + np.linalg.inv(_best_guess(end, start))) / 2)
+
+
+def _best_guess(start: StepModel, end: StepModel) -> Reals:
+    """The `referral` by way of the likeliest movements behind a step."""
     unit, movements = np.eye(len(start.scaled)), start.whitener.solve(start.scaled).T
     old, new = start.directions.at.regressors, end.directions.at.regressors
     currents = old.recovery @ (unit - start.scaled @ movements)
