@@ -10,8 +10,9 @@ import numpy as np
 from scipy.special import expit
 
 from streamid._core.arrays import Indices, Mask, Reals
-from streamid._detection.records.jump import LoadSteps, surprise
+from streamid._detection.records.jump import surprise
 from streamid._detection.records.jump_monitor import MARGIN
+from streamid._detection.records.load_steps import LoadSteps
 from streamid._engine.records.alarms.open_alarms import NAMING_PROBABILITY
 from streamid._estimation.records.gaussian import Whitener
 from streamid._estimation.records.states.operations import Operation, Repertoire, Signatures

@@ -150,6 +150,20 @@ def test_loads_motors_sags_and_regulators_raise_no_alarm(seed):
     assert run.models[-1].status == "ready"
 
 
+def test_two_motors_that_end_their_starts_together_raise_no_alarm(tmp_path):
+    """The loads that fit their sum best lie between two phases, and are neither of them."""
+    run = Run.of(
+        circuits.random_circuit(tmp_path, 40, 8, pmus=3),
+        280,
+        seed=8,
+        settings=SETTINGS.model_copy(update={"refresh_s": 60}),
+        step_response="P",
+        plant=circuits.as_built(tmp_path / "master.dss", 8, other_load_models=True),
+    )
+    assert sum(273.2 < each.until_s < 273.5 for each in run.simulation.happenings()) == 2
+    assert run.events() == []
+
+
 def test_stale_records_are_put_right_at_the_start_without_an_alarm():
     run = Run.of(TOWN, 90, [Close(0, "line.tie_east"), Open(0, "line.sw_river")])
     model = run.models[-1]

@@ -23,8 +23,9 @@ from scipy.special import gammainccinv
 from streamid._core.arrays import Complexes, Mask, Reals
 from streamid._core.caching import cached_property
 from streamid._core.frames import MISSING
-from streamid._detection.records.jump import LIVE_PU, Jump, LoadSteps
+from streamid._detection.records.jump import LIVE_PU, Jump
 from streamid._detection.records.jump_verdict import Kind, Trial, Verdict
+from streamid._detection.records.load_steps import LoadSteps
 from streamid._detection.records.switching_scores import Outcome
 from streamid._estimation.likelihood.gauss_newton import NUMERICAL_FAILURES
 from streamid._estimation.records.corrected_model import CorrectedModel

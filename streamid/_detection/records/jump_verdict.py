@@ -18,7 +18,8 @@ from scipy.special import softmax
 from streamid._core.arrays import Mask, Reals
 from streamid._core.caching import cached_property
 from streamid._detection.records import ordinary_causes
-from streamid._detection.records.jump import LIVE_PU, Jump, LoadSteps, Score, surprise, turned_like
+from streamid._detection.records.jump import LIVE_PU, Jump, Score, surprise, turned_like
+from streamid._detection.records.load_steps import LoadSteps
 from streamid._detection.records.switching_scores import SILENCE_COST, Before, Outcome, screened
 from streamid._estimation.records.states.device_errors import DeviceError, Fault, error_between
 from streamid._estimation.records.states.operations import PLAIN_LINE, Repertoire, Signatures, Switching

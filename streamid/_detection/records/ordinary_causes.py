@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from streamid._core.arrays import Reals
-from streamid._detection.records.jump import Jump, LoadSteps, Score
+from streamid._detection.records.jump import Jump, Score
+from streamid._detection.records.load_steps import LoadSteps
 
 # Log prior odds against each cause, relative to a load's step.
 _TAP_COST, _SUPPLY_COST, _DEVICE_COST = 2.0, 2.0, 7.0

@@ -8,7 +8,8 @@ import numpy as np
 
 from streamid._core.arrays import Complexes, Mask, Reals
 from streamid._core.caching import cached_property
-from streamid._detection.records.jump import LIVE_PU, Jump, LoadSteps, Score, turned_like
+from streamid._detection.records.jump import LIVE_PU, Jump, Score, turned_like
+from streamid._detection.records.load_steps import LoadSteps
 from streamid._estimation.records.corrected_model import CorrectedModel
 from streamid._estimation.records.fitting.state_estimation import MeanFit
 from streamid._estimation.records.states.operations import Signatures, Switching, applied
