@@ -6,14 +6,16 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree, shortest_path
+from scipy.sparse.linalg import spsolve
 
 from streamid._core.arrays import Indices, Mask, Reals
 from streamid._network.elements import Element, Line, Source
 from streamid._network.network import Network
 
 Ends = tuple[str, str]
+_NO_VOLTAGE = 1e-10  # rounding leaves less across a dead end
 
 
 def source_bus(network: Network) -> str | None:
@@ -100,6 +102,27 @@ def joined_to(count: int, ends: Indices, starts: Indices) -> Mask:
     """(count,): the nodes that the lines join to any of `starts`."""
     island = connected_components(_graph(count, ends), directed=False)[1]
     return np.isin(island, island[starts])
+
+
+def on_paths_between(count: int, ends: Indices, kept: Indices) -> Mask:
+    """The lines that lie on some path from one `kept` bus to another, which passes no bus twice.
+
+    They are those that carry current when the kept buses are held at different voltages, and no other draws
+    any.
+
+    >>> ends = np.array([(0, 1), (1, 2), (2, 0), (2, 3), (3, 4), (4, 5), (5, 3), (6, 7)])
+    >>> on_paths_between(8, ends, np.array([0, 2])).tolist()
+    [True, True, True, False, False, False, False, False]
+    """
+    rows = np.repeat(np.arange(len(ends)), 2)
+    across = csr_array((np.tile([1.0, -1.0], len(ends)), (rows, ends.ravel())), (len(ends), count))
+    # Uneven figures, so that no bridge is balanced by chance.
+    nodal = across.T @ diags_array(2 + np.cos(np.arange(len(ends)))) @ across
+    is_held = np.isin(np.arange(count), kept)
+    free = np.flatnonzero(~is_held & joined_to(count, ends, kept))
+    volts = np.cos(np.arange(count)) * is_held
+    volts[free] = spsolve(nodal[free][:, free].tocsc(), -(nodal @ volts)[free])
+    return np.asarray(np.abs(across @ volts) > _NO_VOLTAGE)
 
 
 def chords(count: int, ends: Indices, lengths: Reals) -> Mask:

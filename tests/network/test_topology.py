@@ -3,7 +3,15 @@
 import numpy as np
 import pytest
 
-from streamid._network.topology import Islands, breadth_first, chords, cut_off_by, hop_counts, joined_to
+from streamid._network.topology import (
+    Islands,
+    breadth_first,
+    chords,
+    cut_off_by,
+    hop_counts,
+    joined_to,
+    on_paths_between,
+)
 
 BUSES = 12
 
@@ -50,3 +58,19 @@ def test_a_chord_is_a_line_whose_ends_shorter_lines_join(seed):
     assert [not islands.join(ends[k]) for k in np.argsort(lengths)] == [
         expected[k] for k in np.argsort(lengths)
     ]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_lines_between_some_buses_are_those_of_all_their_paths(seed):
+    ends, kept, on_a_path = random_lines(seed), range(2 + seed % 3), set()
+
+    def walk(buses, lines):
+        if lines and buses[-1] in kept:
+            on_a_path.update(lines)
+        for k, pair in enumerate(ends.tolist()):
+            if buses[-1] in pair and (other := sum(pair) - buses[-1]) not in buses:
+                walk([*buses, other], [*lines, k])
+
+    for bus in kept:
+        walk([bus], [])
+    assert set(np.flatnonzero(on_paths_between(BUSES, ends, np.array(kept)))) == on_a_path

@@ -5,7 +5,9 @@ import pytest
 from streamid_sim import circuits
 from streamid_sim.circuits import TOWN, LoadStep, Open
 
-from tests.records.grids import Run, lines_between, misses, path_error
+from streamid import Engine, Settings
+from tests.engine.support import frames_of
+from tests.records.grids import Run, lines_between, misses, path_error, records_of
 
 # The bank is at bus 12, where the records have no three-phase load.
 BANK = "capacitor.cap_north"
@@ -45,3 +47,18 @@ def test_a_path_past_a_regulator_switches_and_fused_laterals_is_corrected(tmp_pa
     trunk = [f"line.l{bus}" for bus in (1, 2, 3, 4, 9, 16, 17, 18, 19, 21, 22)]
     assert [line.name for line in lines_between(model, "0", "42")] == trunk
     assert path_error(model, run.plant, "0", "42") < 0.02
+
+
+@pytest.mark.parametrize(("seed", "buses", "pmus"), [(6, 50, 5), (9, 60, 6), (11, 100, 6), (34, 50, 5)])
+def test_what_lies_beyond_the_last_meter_takes_up_no_flaws_of_the_loads_model(tmp_path, seed, buses, pmus):
+    """Each of these feeders has a line from its last meter towards an open tie."""
+    circuit = circuits.random_circuit(tmp_path, buses, seed, pmus=pmus)
+    plant = circuits.as_built(circuit.master, seed, other_load_models=seed % 2 == 0)
+    conditions = circuits.Conditions(step_response={50: "none", 60: "M", 100: "P"}[buses])
+    engine = Engine(
+        "grid", Settings(method="records", refresh_s=60), records_of(circuit.master, circuit.meters)
+    )
+    for chunk in circuits.Simulation(plant, circuit.meters, 1700, (), conditions, seed).chunks(6000):
+        engine.push(frames_of(chunk))
+    assert engine.flush()[-1].status == "ready"
+    assert np.abs(engine._sequencer._tracker._knowledge.learned.model.evidence.u).max() < 5

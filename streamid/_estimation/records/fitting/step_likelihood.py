@@ -104,10 +104,8 @@ class StepFit:
         driving = np.hstack([driving, regressors.inputs.toarray()])
         moved = np.ascontiguousarray(flow.jacobian.solve(driving).T).view(complex)
         outputs = [(matrix @ np.ascontiguousarray(at.term_outputs).view(float)).view(complex)]
-        # In the steps a capacitor cannot be told from how the unmetered loads beside it answer the voltage.
-        shown = ~(at.corrections.is_bank & at.has_unmetered_load)
         signals = [(at.term_signals @ moved.T).T]
-        coefficients = [at.term_coefficients @ sparse.diags_array(shown * 1.0)]
+        coefficients = [at.term_coefficients @ sparse.diags_array(1.0 - at.like_loads)]
         # The exponents act on every load, but nearly all of that lies along a few directions.
         across = flow.equations.legs.across @ moved[:, : flow.equations.node_count].T
         relative = (across * (flow.leg_v.conj() / (np.abs(flow.leg_v) ** 2 + 1))[:, None]).real

@@ -116,6 +116,7 @@ class Corrections:
     channels: Channels
     backbone: Backbone
     names: tuple[str, ...]
+    series_element: Indices  # of each unknown: the line, transformer or source whose own it is, or −1
     impedance: Linear
     shunt: Linear
     ratio: Linear  # of the incidence, in each tap's recorded value over its present one, less 1
@@ -141,10 +142,9 @@ class Corrections:
         return len(self.names)
 
     @cached_property
-    def is_bank(self) -> Mask:
-        """(unknowns,): the capacitors' sizes."""
-        banks = [self.shunt_unknowns[index] for index in self.channels.network.all(Capacitor)]
-        return np.isin(np.arange(self.size), banks)
+    def is_shunt(self) -> Mask:
+        """(unknowns,): the capacitors' sizes and the lines' charging."""
+        return np.isin(np.arange(self.size), list(self.shunt_unknowns.values()))
 
     @cached_property
     def gain_deviation(self) -> Reals:
@@ -213,6 +213,7 @@ class _Builder:
         )
         self._load_va = float(np.abs(self._equations.legs.power_va).sum())
         self._names: list[str] = []
+        self._series_element: list[int] = []
         self._impedance, self._shunt, self._ratio = _Entries(), _Entries(), _Entries()
         self._left, self._right, self._coefficients = _Triplets(), _Triplets(), _Triplets()
         self._term_tap: list[int] = []
@@ -223,8 +224,9 @@ class _Builder:
         self._unfitted: dict[int, Complexes] = {}
         self._common = self._unknowns("all lines", priors.COMMON_FACTORS)
 
-    def _unknowns(self, owner: str, names: Sequence[object]) -> Indices:
+    def _unknowns(self, owner: str, names: Sequence[object], series_element: int = -1) -> Indices:
         self._names += [f"{owner}: {name}" for name in names]
+        self._series_element += [series_element] * len(names)
         return np.arange(len(self._names) - len(names), len(self._names))
 
     def _new_terms(self, count: int, tap: int = -1) -> Indices:
@@ -269,7 +271,7 @@ class _Builder:
         mixes = mixes[:, : min(most, int((sizes > 1e-6 * sizes[0]).sum()))]
         mixes = mixes * np.sign(np.cos(np.arange(len(mixes))) @ mixes)
         owner = f"{'–'.join(section.ends)} ({own[0].name}, {len(own)})"
-        unknowns = self._unknowns(owner, range(mixes.shape[1]))
+        unknowns = self._unknowns(owner, range(mixes.shape[1]), section.lines[0])
         for index, error, mix in zip(section.lines, errors, np.split(mixes, len(own)), strict=True):
             self._impedance.vary(self._block(index), unknowns, np.tensordot(mix.T, error, 1))
             values, vectors = np.linalg.eigh(np.eye(len(mix)) - mix @ mix.T)
@@ -301,7 +303,7 @@ class _Builder:
             )
 
     def _series(self, index: int, names: Sequence[object], changes: Complexes) -> None:
-        unknowns = self._unknowns(self._network.elements[index].name, names)
+        unknowns = self._unknowns(self._network.elements[index].name, names, index)
         self._impedance.vary(self._block(index), unknowns, changes)
         branches = self._equations.node_count + self._equations.placements[index].branches
         self._symmetric_terms(branches[None], np.ones(1), unknowns, -changes)
@@ -320,7 +322,7 @@ class _Builder:
         changer = transformer.tap_changer
         number = changer.winding if changer else 1
         for group in tap_groups(transformer):
-            (unknown,) = self._unknowns(transformer.name, [f"tap {group}"])
+            (unknown,) = self._unknowns(transformer.name, [f"tap {group}"], index)
             recorded = transformer.windings[number].taps[group[0]]
             yield Tap(index, number, group, recorded, changer.step if changer else 0.0, int(unknown))
 
@@ -387,6 +389,7 @@ class _Builder:
             channels,
             self._backbone,
             tuple(self._names),
+            np.array(self._series_element),
             self._impedance.finished(size),
             self._shunt.finished(size),
             self._ratio.finished(len(self._taps)),

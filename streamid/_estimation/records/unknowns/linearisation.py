@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from streamid._estimation.records.gaussian import Whitener
 from streamid._estimation.records.unknowns import priors
 from streamid._estimation.records.unknowns.corrections import Corrections
 from streamid._estimation.records.unknowns.load_exponents import log_voltage
+from streamid._estimation.records.unknowns.sections import dead_ends
 from streamid._measurement.channels import Channels
 from streamid._network.elements import Source, Transformer
 from streamid._network.nodal import Sparse
@@ -244,6 +246,26 @@ class Linearisation:
     def has_unmetered_load(self) -> bool:
         channels = self.channels
         return bool(channels.equations.legs.power_va[channels.leg_terminal < 0].any())
+
+    @cached_property
+    def like_loads(self) -> Mask:
+        """(unknowns,): those that show in the steps only as a part of how unmetered loads answer the voltage.
+
+        They are the shunts, and all that lies beyond the last meter. No model of the loads is good enough to
+        tell them by that: they would take up its flaws instead, and end hundreds of deviations from the
+        truth.
+        """
+        channels, corrections = self.channels, self.corrections
+        placements, backbone = channels.equations.placements, corrections.backbone
+        closed = [
+            k for k in sorted(backbone.elements) if self.point.closed[list(placements[k].contacts)].any()
+        ]
+        is_read = np.logical_or(*self.is_read.reshape(2, -1))
+        metered = {hookup.meter.bus for hookup in compress(channels.hookups, is_read)}
+        beyond = np.isin(
+            corrections.series_element, list(dead_ends(channels.network, backbone, closed, metered))
+        )
+        return np.asarray((corrections.is_shunt | beyond) & self.has_unmetered_load)
 
     @cached_property
     def live_legs(self) -> Mask:

@@ -14,6 +14,7 @@ import numpy as np
 
 from streamid._network.elements import Line, Source, Switch, Transformer
 from streamid._network.network import Network
+from streamid._network.topology import joined_pairs, on_paths_between
 
 # A run of lines between two junctions is cut at its loads into pieces of about this share of all runs.
 _PIECES = 40
@@ -130,3 +131,16 @@ def find_backbone(network: Network, metered: Collection[str]) -> Backbone:
         frozenset(_upstream(now, sources, metered)).intersection(transformers),
         frozenset(keys),
     )
+
+
+def dead_ends(
+    network: Network, backbone: Backbone, closed: Collection[int], metered: Collection[str]
+) -> set[int]:
+    """The backbone's elements that are on no path between the meters and sources, along those `closed`."""
+    place, sources = network.bus_index, (source.port.bus for source in network.all(Source).values())
+    edges = [
+        (index, place[a], place[b]) for index in closed for a, b in joined_pairs(network.elements[index])
+    ]
+    owners, ends = np.hsplit(np.array(edges, int).reshape(-1, 3), [1])
+    kept = np.array([place[bus] for bus in {*metered, *sources}])
+    return set(backbone.elements) - set(owners[on_paths_between(len(place), ends, kept), 0].tolist())
