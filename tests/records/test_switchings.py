@@ -9,7 +9,9 @@ from streamid_sim import circuits
 from streamid_sim.circuits import TOWN, Close, LoadDropout, LoadStep, Open
 
 from streamid import Engine
+from streamid._detection.records.jump import Score
 from streamid._detection.records.jump_verdict import Kind, Trial, Verdict
+from streamid._detection.records.load_steps import LoadSteps
 from streamid._engine.sequencer import Sequencer
 from streamid._service.checkpoints.codec import dump, load
 from tests.engine.support import frames_of
@@ -239,3 +241,11 @@ def test_a_loop_round_the_regulators_is_seen_to_open_after_they_have_stepped(see
     run = Run.of(circuits.HAMLET, 150, schedule, seed=seed, meters=meters)
     assert [alarm.names for alarm in run.events("topology_change")] == [["line.tie"], ["line.sw_end"]]
     assert not is_closed(run.models[-1], "line.sw_end")
+
+
+def test_a_loop_is_seen_to_open_though_two_impossibly_large_load_steps_would_fit(monkeypatch):
+    """Even where its first-order prediction is far off, as it is in a loop of little impedance."""
+    monkeypatch.setattr(LoadSteps, "best_pair", lambda *_: Score(cost=160, volume=18, squares=150))
+    monkeypatch.setattr(Trial, "_worst_contender", 0.0)
+    run = Run.of(TOWN, 105, [Close(70, "line.tie_east", until_s=100)])
+    assert [round(run.second(one.detected_at)) for one in run.events("topology_change")] == [70, 100]

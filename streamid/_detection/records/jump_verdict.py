@@ -79,6 +79,11 @@ class Trial:
     def _fits(self, score: Score) -> bool:
         return score.squares < _FITS * (len(self.jump.whitener.matrix) + 5)
 
+    def _is_plausible(self, ordinary: Score) -> bool:
+        """Whether an ordinary cause fits, and not only by steps far larger than its loads could make."""
+        size = len(self._residual)
+        return self._fits(ordinary) and bool(ordinary.cost < surprise(_FITS * (size + 5), size))
+
     @property
     def _cuts_a_meter(self) -> bool:
         at = self.jump.model.at
@@ -225,17 +230,17 @@ class Trial:
             bool(operation.poles) and number in repertoire.others and not self._is_bank((operation,))
         )
         near = bool(self._first_order[number] < self._worst_contender)
-        return near or (opens_a_loop and not self._fits(ordinary))
+        return near or (opens_a_loop and not self._is_plausible(ordinary))
 
     def _outcomes(self, ordinary: Score) -> list[Outcome]:
         repertoire, network = self.signatures.repertoire, self.jump.model.at.channels.network
         near = self._likeliest(self._first_order)
         shortlist = list(dict.fromkeys([*self._shortlist(self.signatures, self.jump.d, _FINALISTS), *near]))
         tried = shortlist
-        if like_load := self._fits(ordinary) or self._fits(self._everything):
+        if like_load := self._is_plausible(ordinary) or self._fits(self._everything):
             tried = [k for k in shortlist if self._contenders[k] and self._may_fit(k, ordinary)]
         outcomes = self._singles(tried)
-        if not self._fits(ordinary) and not any(self._fits(one.score) for one in outcomes):
+        if not self._is_plausible(ordinary) and not any(self._fits(one.score) for one in outcomes):
             # The first-order costs allow for no load's step, so they cannot rule out an operation with one.
             shortlist = list(dict.fromkeys([*shortlist, *self._beside_a_load()]))
             outcomes += self._singles(k for k in shortlist if k not in tried)
