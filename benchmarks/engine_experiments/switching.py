@@ -98,5 +98,5 @@ def _rows() -> Iterator[list[object]]:
 
 def run() -> None:
     header = ["Cases", "Noise", "Count", "Detected", "Named", "Among candidates", "Misnamed", "Other events"]
-    header += ["Ready 7 s later", "Delay, s: median, longest"]
+    header += ["Ready 10 s later", "Delay, s: median, longest"]
     table(f"Switchings after {LEARNT_S} s of learning", header, _rows())
